@@ -1,0 +1,41 @@
+// What a backend must provide. The lifecycle does the rest, the same way for all of them: disks,
+// records, waiting for the agent, stopping, adopting, and ending the processes started here.
+#pragma once
+
+#include "base/proc.h"
+#include "proto/server_config.h"
+
+// The process that is the shed: it runs for as long as the guest does.
+#define MACHINE_MAIN "vm"
+// The helper, if the backend has one, without which the guest cannot be reached.
+#define MACHINE_LINK "vsock"
+// In a machine's folder, the socket that takes "CONNECT <port>".
+#define MACHINE_SOCKET "vsock.sock"
+
+// One shed, as a driver sees it. All paths are absolute.
+typedef struct {
+    const char *name;
+    const char *dir; // private to this shed, for sockets and other files of one run
+    const backend_config_t *config;
+    int cpus, memory_mb;
+    const char *upper, *lower; // an ext4 image and an erofs image
+    const char *kernel;
+    const char *modules; // a cpio archive of what that kernel must load to boot
+    int console;         // whatever is written here reaches the shed's console log
+} machine_t;
+
+typedef struct {
+    const char *name;
+    const char *id_prefix;     // of the API's container_id
+    const char *guest_address; // the API's ip_address
+    // Whether this host can run the backend. The error says what to install. On success, `how`
+    // gets a phrase for people, such as "KVM".
+    bool (*check)(const backend_config_t *config, const char **how, err_t *err);
+    // Starts the machine's processes with machine_spawn(), and does not wait for the guest. Runs
+    // on a worker. After a failure, the lifecycle ends whatever was started.
+    bool (*launch)(const machine_t *machine, err_t *err);
+} driver_t;
+
+// Starts a process of the machine in its folder. It outlives the server, and its output goes to
+// the console log unless `spec` says otherwise. `role` names it in messages and its pid file.
+bool machine_spawn(const machine_t *machine, const char *role, const proc_spec_t *spec, err_t *err);

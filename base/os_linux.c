@@ -1,0 +1,79 @@
+#include "base/os.h"
+
+#include <fcntl.h>
+#include <string.h>
+#include <sys/random.h>
+#include <sys/syscall.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+#include "base/file.h"
+#include "base/text.h"
+
+char *os_self_path(void)
+{
+    char path[4096];
+    ssize_t length = readlink("/proc/self/exe", path, sizeof path);
+    return xstrndup(path, length > 0 ? (size_t)length : 0);
+}
+
+char *os_process_birth(pid_t pid)
+{
+    enum {
+        STATE_FIELD = 3,
+        THREADS_FIELD = 20,
+        START_FIELD = 22
+    }; // see proc(5)
+    err_t err;
+    autofree char *path = xasprintf("/proc/%d/stat", (int)pid);
+    autobuf buf_t status = {0}, boot = {0};
+    if (!file_read(path, 4 * KIB, &status, &err) ||
+        !file_read("/proc/sys/kernel/random/boot_id", KIB, &boot, &err))
+        return NULL;
+    // The program's name comes before the state, and may hold spaces and brackets.
+    autofree char *line = buf_take(&status);
+    char *rest = strrchr(line, ')');
+    const char *fields[START_FIELD + 1] = {0};
+    for (int i = STATE_FIELD - 1; rest && i <= START_FIELD; i++)
+        fields[i] = strsep(&rest, " ");
+    // The first thread turns zombie while the others still hold the process's files.
+    if (!fields[START_FIELD] ||
+        (strchr("ZX", *fields[STATE_FIELD]) && strtol(fields[THREADS_FIELD], NULL, 10) <= 1))
+        return NULL;
+    autofree char *boot_id = buf_take(&boot);
+    return xasprintf("%s@%s", fields[START_FIELD], text_trim(boot_id));
+}
+
+int os_process_watch(pid_t pid)
+{
+    return (int)syscall(SYS_pidfd_open, pid, 0);
+}
+
+void os_process_signal(int watch, int signal)
+{
+    syscall(SYS_pidfd_send_signal, watch, signal, NULL, 0);
+}
+
+char *os_short_path(const char *path, int *folder, err_t *err)
+{
+    *folder = -1;
+    const char *name = strrchr(path, '/');
+    if (!name || strlen(path) < sizeof((struct sockaddr_un){0}.sun_path))
+        return xstrdup(path);
+    autofree char *parent = path_parent(path);
+    *folder = open(parent, O_PATH | O_DIRECTORY | O_CLOEXEC);
+    if (*folder < 0) {
+        err_errno(err, "cannot open %s", parent);
+        return NULL;
+    }
+    return xasprintf("/proc/self/fd/%d%s", *folder, name);
+}
+
+void os_random(void *bytes, size_t length)
+{
+    // Unlike the default, this does not wait for entropy in a guest that has just booted. Its
+    // output is the same once the kernel's generator is seeded, as it is on any running host.
+    if (getrandom(bytes, length, GRND_INSECURE) != (ssize_t)length &&
+        getrandom(bytes, length, 0) != (ssize_t)length)
+        abort();
+}

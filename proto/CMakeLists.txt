@@ -1,0 +1,1 @@
+shed_room(shed_proto shed_base PkgConfig::msgpack)

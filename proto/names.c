@@ -1,0 +1,25 @@
+#include "proto/names.h"
+
+#include <string.h>
+
+#include "proto/errors.h"
+
+#define LOWER "abcdefghijklmnopqrstuvwxyz"
+#define DIGITS "0123456789"
+
+bool name_check_shed(const char *name, err_t *err)
+{
+    if (str_empty(name))
+        return err_code(err, ERR_INVALID_SHED_NAME, "a shed needs a name");
+    size_t length = strlen(name);
+    if (length > NAME_LENGTH_MAX)
+        return err_code(err, ERR_INVALID_SHED_NAME,
+                        "invalid shed name: it has %zu characters, and the limit is %d", length,
+                        NAME_LENGTH_MAX);
+    if (!strchr(LOWER, name[0]) || strspn(name, LOWER DIGITS "-") != length || str_ends(name, "-"))
+        return err_code(err, ERR_INVALID_SHED_NAME,
+                        "invalid shed name '%s': use lowercase letters, digits and hyphens, "
+                        "begin with a letter, and do not end with a hyphen",
+                        name);
+    return true;
+}

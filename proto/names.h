@@ -1,0 +1,11 @@
+// The rules for names that people choose.
+#pragma once
+
+#include "base/err.h"
+
+enum {
+    NAME_LENGTH_MAX = 63
+};
+
+// Fails with ERR_INVALID_SHED_NAME. A name that passes is safe as a path segment and a host name.
+bool name_check_shed(const char *name, err_t *err);

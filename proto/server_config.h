@@ -1,0 +1,40 @@
+// server.yaml, with every default filled in. It is loaded once and never changes, so all actors
+// may read it.
+#pragma once
+
+#include <stdint.h>
+
+#include "base/err.h"
+#include "base/log.h"
+#include "base/strv.h"
+
+// The block of one backend.
+typedef struct {
+    const char *name;
+    char *program; // the hypervisor: a path, or a name to find on PATH
+    char *default_image;
+    int default_cpus, default_memory_mb;
+    int64_t upper_size_bytes;
+    int64_t start_timeout_ms, stop_timeout_ms;
+    int guest_mtu; // 0 leaves it to the backend
+    char *accel;   // qemu: "auto", "kvm" or "tcg"
+} backend_config_t;
+
+typedef struct {
+    char *path; // NULL if there was no file
+    char *name;
+    log_level_t log_level;
+    char *state_dir, *cache_dir;      // absolute
+    char *http_address, *ssh_address; // numeric, or "*"
+    int http_port, ssh_port;
+    char *default_backend; // a backend's name, or "detect"
+    strv_t term_mappings;  // "FROM=TO"
+    backend_config_t qemu;
+    strv_t warnings; // for whoever loaded the file to show
+} server_config_t;
+
+// Loads `path`; if that is NULL, the first file of the search order, or else the defaults.
+server_config_t *server_config_load(const char *path, err_t *err);
+void server_config_destroy(server_config_t **config);
+// The block of the backend called `name`, or NULL.
+const backend_config_t *server_config_backend(const server_config_t *config, const char *name);
