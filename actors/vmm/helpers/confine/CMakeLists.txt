@@ -1,0 +1,1 @@
+shed_room(shed_confine shed_base PkgConfig::libseccomp)

@@ -1,0 +1,7 @@
+# The addresses alone, for whoever configures a guest.
+add_library(shed_net_addresses INTERFACE)
+set(view ${PROJECT_BINARY_DIR}/include/shed_net_addresses)
+file(MAKE_DIRECTORY ${view}/actors/vmm/helpers/net)
+file(CREATE_LINK ${CMAKE_CURRENT_SOURCE_DIR}/addresses.h ${view}/actors/vmm/helpers/net/addresses.h
+     SYMBOLIC)
+target_include_directories(shed_net_addresses INTERFACE ${view})
