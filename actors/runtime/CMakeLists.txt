@@ -1,0 +1,1 @@
+shed_room(shed_runtime shed_proto PkgConfig::libczmq PkgConfig::libzmq)
