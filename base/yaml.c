@@ -108,6 +108,8 @@ static bool explain_syntax(loader_t *self)
     }
     if (lacks_colon)
         return fail_at(self, line, "expected 'key: value', with a space after the colon");
+    if (parser->context && strstr(parser->context, "scanning an a"))
+        return fail_at(self, line, "a value that begins with '*' or '&' must be quoted");
     if (strstr(problem, "mapping values are not allowed"))
         return fail_at(self, line,
                        "unexpected ':'; check the indentation of this line, that the line above "
@@ -192,7 +194,7 @@ static bool read_alias(loader_t *self, node_t *node)
     node->value = target->value;
     node->value.line = own.line;
     node->value.parent = own.parent;
-    node->value.key = NULL;
+    node->value.key = own.key;
     node->is_alias = true;
     node->height = target->height;
     self->values += target->values - 1;
@@ -200,7 +202,8 @@ static bool read_alias(loader_t *self, node_t *node)
     return true;
 }
 
-static node_t *read_value(loader_t *self, const yaml_value_t *parent, size_t depth);
+static node_t *read_value(loader_t *self, const yaml_value_t *parent, const char *key,
+                          size_t depth);
 
 static bool read_list(loader_t *self, node_t *list, size_t depth)
 {
@@ -210,7 +213,7 @@ static bool read_list(loader_t *self, node_t *list, size_t depth)
     while (advance(self)) {
         if (self->event.type == YAML_SEQUENCE_END_EVENT)
             return true;
-        const node_t *item = read_value(self, &list->value, depth + 1);
+        const node_t *item = read_value(self, &list->value, NULL, depth + 1);
         if (!item)
             return false;
         add_item(list, &item->value);
@@ -222,21 +225,22 @@ static bool read_list(loader_t *self, node_t *list, size_t depth)
 static node_t *read_member(loader_t *self, node_t *map, json_t *seen, size_t depth, bool *is_merge)
 {
     size_t line = event_line(self);
-    const node_t *key = read_value(self, &map->value, depth + 1);
-    node_t *member = key && advance(self) ? read_value(self, &map->value, depth + 1) : NULL;
-    if (!member)
+    const node_t *key = read_value(self, &map->value, NULL, depth + 1);
+    if (!key)
         return NULL;
     const char *name = key->own_text ? key->own_text : key->value.text;
     if (!name) {
         fail_at(self, line, "a key must be text; a value that begins with '{' must be quoted");
         return NULL;
     }
+    node_t *member = advance(self) ? read_value(self, &map->value, name, depth + 1) : NULL;
+    if (!member)
+        return NULL;
     // In "{token:secret}" the whole is a key, and keys are quoted in messages.
     if (key->value.plain && strchr(name, ':') && member->value.kind == YAML_NULL) {
         fail_at(self, line, "expected 'key: value', with a space after the colon");
         return NULL;
     }
-    member->value.key = name;
     member->value.line = (int)line;
     if (json_object_get(seen, name)) {
         yaml_fail(&member->value, self->err, "this key is already set on line %d; keep only one",
@@ -328,10 +332,11 @@ static bool check_limits(loader_t *self, size_t depth)
 }
 
 // Reads the value that the current event begins, and stops at its last event.
-static node_t *read_value(loader_t *self, const yaml_value_t *parent, size_t depth)
+static node_t *read_value(loader_t *self, const yaml_value_t *parent, const char *key, size_t depth)
 {
     size_t index = self->document->count, values = self->values++, bytes = self->bytes;
     node_t *node = node_new(self, parent);
+    node->value.key = key;
     autofree char *anchor = copy_anchor(&self->event);
     if (anchor)
         json_object_set_new_nocheck(self->anchors, anchor, json_null());
@@ -355,7 +360,7 @@ static node_t *read_stream(loader_t *self)
         if (self->event.type != YAML_DOCUMENT_START_EVENT)
             continue;
         size_t line = event_line(self);
-        node_t *next = advance(self) ? read_value(self, NULL, 0) : NULL;
+        node_t *next = advance(self) ? read_value(self, NULL, NULL, 0) : NULL;
         if (!next)
             return NULL;
         if (yaml_is_set(&next->value) && yaml_is_set(&root->value)) {

@@ -1,0 +1,562 @@
+// Reads server.yaml. Every key is a row in one of the tables below, which gives its type, its
+// field, its range and its default; rules that span keys follow the tables.
+#include "proto/server_config.h"
+
+#include <arpa/inet.h>
+#include <pwd.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/file.h"
+#include "base/text.h"
+#include "base/version.h"
+#include "base/yaml.h"
+
+enum {
+    CONFIG_VERSION = 1,
+    WARNINGS_MAX = 100,
+    TEXT_MAX = 1024,
+    MTU_MIN = 1280,
+};
+
+// The configuration, with the keys that only decide its fields.
+typedef struct {
+    server_config_t config; // first, so that a configuration is its loader
+    char *bind_address;
+    bool allow_insecure_exposure;
+} loader_t;
+
+typedef struct config_key config_key_t;
+// Is called only for a value that is set. `field` is where the key's row points.
+typedef bool reader_t(loader_t *self, const config_key_t *key, const yaml_value_t *value,
+                      void *field, err_t *err);
+
+struct config_key {
+    const char *name;
+    reader_t *read;
+    size_t offset;        // within the struct of the enclosing block
+    const char *fallback; // the default, as YAML
+    int64_t min, max;
+    const char *const *choices;
+    const config_key_t *keys; // of a block
+    const char *advice;       // for a key that is rejected
+};
+
+#define READER(name)                                                                               \
+    static bool name(UNUSED loader_t *self, UNUSED const config_key_t *key,                        \
+                     const yaml_value_t *value, UNUSED void *field, UNUSED err_t *err)
+
+PRINTF_LIKE(3, 4)
+static bool warn(loader_t *self, const yaml_value_t *value, const char *format, ...)
+{
+    strv_t *warnings = &self->config.warnings;
+    if (warnings->count == WARNINGS_MAX)
+        strv_add(warnings, "further warnings are not shown");
+    if (warnings->count > WARNINGS_MAX)
+        return true;
+    va_list arguments;
+    va_start(arguments, format);
+    autofree char *what = xvasprintf(format, arguments);
+    va_end(arguments);
+    autofree char *where = yaml_where(value);
+    autofree char *raw = xasprintf("%s: %s", where, what);
+    autofree char *line = text_clean(raw, strlen(raw), TEXT_ONE_LINE);
+    strv_add(warnings, line);
+    return true;
+}
+
+// A service is often started without HOME.
+static char *in_home(const char *rest, err_t *err)
+{
+    const char *home = getenv("HOME");
+    if (str_empty(home)) {
+        const struct passwd *user = getpwuid(geteuid());
+        home = user ? user->pw_dir : NULL;
+    }
+    if (str_empty(home)) {
+        err_set(err, "cannot tell where ~/%s is; set HOME", rest);
+        return NULL;
+    }
+    autofree char *path = path_join(home, rest);
+    return path_absolute(path);
+}
+
+static bool replace(char **field, char *text)
+{
+    free(*field);
+    *field = text;
+    return text;
+}
+
+// An empty string keeps the default, as in the Go shed.
+READER(read_text)
+{
+    autofree char *raw = NULL;
+    if (!yaml_as_string(value, &raw, err))
+        return false;
+    const char *text = text_trim(raw);
+    autofree char *clean = text_clean(text, strlen(text), TEXT_ONE_LINE);
+    if (strlen(text) > TEXT_MAX || !str_equal(text, clean))
+        return yaml_fail(value, err, "must be one line of at most %d bytes", TEXT_MAX);
+    if (*text)
+        str_set(field, text);
+    return true;
+}
+
+READER(read_path)
+{
+    autofree char *text = NULL;
+    if (!read_text(self, key, value, &text, err))
+        return false;
+    if (!text)
+        return true;
+    if (str_starts(text, "~/"))
+        return replace(field, in_home(text + 2, err));
+    if (text[0] == '~' || text[0] == '$')
+        return yaml_fail(value, err, "only a leading ~/ is expanded; write the path out");
+    if (text[0] == '/')
+        return replace(field, xstrdup(text));
+    autofree char *folder = path_parent(self->config.path);
+    return replace(field, path_join(folder, text + (str_starts(text, "./") ? 2 : 0)));
+}
+
+READER(read_program)
+{
+    bool is_path = value->text && strchr(value->text, '/');
+    return (is_path ? read_path : read_text)(self, key, value, field, err);
+}
+
+READER(read_image)
+{
+    static const char variable[] = "${shed.version}";
+    char **ref = field;
+    if (!read_text(self, key, value, ref, err))
+        return false;
+    for (const char *at; *ref && (at = strstr(*ref, variable));)
+        replace(ref, xasprintf("%.*sv%s%s", (int)(at - *ref), *ref, shed_version,
+                               at + strlen(variable)));
+    return true;
+}
+
+READER(read_bool)
+{
+    return yaml_as_bool(value, field, err);
+}
+
+READER(read_int)
+{
+    return yaml_as_int(value, (int)key->min, (int)key->max, field, err);
+}
+
+READER(read_duration)
+{
+    return yaml_as_duration(value, key->min, key->max, field, err);
+}
+
+READER(read_size)
+{
+    return yaml_as_size(value, key->min, key->max, field, err);
+}
+
+READER(read_choice)
+{
+    int index = -1;
+    if (!str_equal(value->text, "") && !yaml_as_choice(value, key->choices, &index, err))
+        return false;
+    return index < 0 || replace(field, xstrdup(key->choices[index]));
+}
+
+READER(read_log_level)
+{
+    int level = *(log_level_t *)field;
+    if (!yaml_as_choice(value, STRINGS("debug", "info", "warn", "error"), &level, err))
+        return false;
+    *(log_level_t *)field = (log_level_t)level;
+    return true;
+}
+
+READER(read_mtu)
+{
+    int *mtu = field;
+    return (yaml_as_int(value, 0, (int)key->max, mtu, err) && (*mtu == 0 || *mtu >= key->min)) ||
+           yaml_fail(value, err, "must be 0, to detect it, or from %d to %d", (int)key->min,
+                     (int)key->max);
+}
+
+READER(read_version)
+{
+    int version = 0;
+    return yaml_as_int(value, 1, CONFIG_VERSION, &version, err) ||
+           yaml_fail(value, err,
+                     "this shed-server reads only version %d; a later one needs an "
+                     "upgrade",
+                     CONFIG_VERSION);
+}
+
+READER(read_address)
+{
+    autofree char *text = NULL;
+    if (!read_text(self, key, value, &text, err))
+        return false;
+    if (!text)
+        return true;
+    if (text[0] == '[' && str_ends(text, "]"))
+        replace(&text, xstrndup(text + 1, strlen(text) - 2));
+    if (str_equal(text, "localhost"))
+        str_set(&text, "127.0.0.1");
+    struct in6_addr parsed;
+    if (!str_equal(text, "*") && inet_pton(AF_INET, text, &parsed) != 1 &&
+        inet_pton(AF_INET6, text, &parsed) != 1)
+        return yaml_fail(value, err, "must be an IP address without a port, or \"*\" for all");
+    str_set(field, text);
+    return true;
+}
+
+static bool is_terminal_name(const char *name)
+{
+    return !str_empty(name) && strlen(name) <= TEXT_MAX && !strpbrk(name, "= \t\n");
+}
+
+// The file's mappings are added to the default ones, and replace those for the same terminal.
+READER(read_term_mappings)
+{
+    strv_t *mappings = field;
+    if (!yaml_as_map(value, err))
+        return false;
+    if (value->count > (size_t)key->max)
+        return yaml_fail(value, err, "has more than %d entries", (int)key->max);
+    for (size_t i = 0; i < value->count; i++) {
+        const yaml_value_t *item = value->items[i];
+        if (!is_terminal_name(item->key) || !is_terminal_name(item->text))
+            return yaml_fail(item, err, "must map one terminal's name to another");
+        autofree char *prefix = xasprintf("%s=", item->key);
+        size_t at = 0;
+        while (at < mappings->count && !str_starts(mappings->items[at], prefix))
+            at++;
+        if (at == mappings->count)
+            strv_add(mappings, "");
+        replace(&mappings->items[at], xasprintf("%s%s", prefix, item->text));
+    }
+    return true;
+}
+
+static const config_key_t *find_key(const config_key_t *keys, const char *name)
+{
+    while (keys && keys->name && !str_equal(keys->name, name))
+        keys++;
+    return keys && keys->name ? keys : NULL;
+}
+
+READER(reject)
+{
+    return yaml_fail(value, err, "this key is no longer accepted; %s", key->advice);
+}
+
+// A key of the Go shed that has no effect here. Only its rejected keys are looked at.
+READER(ignore)
+{
+    for (size_t i = 0; i < value->count; i++) {
+        const config_key_t *inner = find_key(key->keys, value->items[i]->key);
+        if (inner && inner->read == reject && yaml_is_set(value->items[i]))
+            return reject(self, inner, value->items[i], NULL, err);
+    }
+    bool empty = value->count == 0 && str_empty(value->text);
+    return empty || warn(self, value, "this version of shed-server does not act on this key");
+}
+
+// The first choice is what the server does, and the last asks for protection that it lacks.
+READER(read_protection)
+{
+    int index = 0;
+    if (!str_equal(value->text, "") && !yaml_as_choice(value, key->choices, &index, err))
+        return false;
+    if (key->choices[index + 1])
+        return index == 0 || ignore(self, key, value, field, err);
+    return yaml_fail(value, err,
+                     "this version of shed-server cannot check who connects, and will not run "
+                     "open when told not to; set it to '%s' and listen only on loopback or a "
+                     "network that you trust",
+                     key->choices[0]);
+}
+
+static bool warn_unknown(loader_t *self, const config_key_t *keys, const yaml_value_t *value,
+                         err_t *err)
+{
+    // "auth.mode: secure" is how manuals name the key; passing over it would leave a server open.
+    autofree char *head = xstrndup(value->key, strcspn(value->key, "."));
+    const config_key_t *block = find_key(keys, head);
+    if (block && block->keys)
+        return yaml_fail(value, err,
+                         "write '%s:' on a line of its own, and the rest indented "
+                         "below it",
+                         head);
+    autostrv strv_t names = {0};
+    for (; keys->name; keys++)
+        if (keys->read != reject)
+            strv_add(&names, keys->name);
+    const char *nearest = text_nearest(value->key, strv_view(&names));
+    return nearest ? warn(self, value, "unknown key, ignored; did you mean '%s'?", nearest)
+                   : warn(self, value, "unknown key, ignored");
+}
+
+READER(read_block)
+{
+    if (!yaml_as_map(value, err))
+        return false;
+    for (size_t i = 0; i < value->count; i++) {
+        const yaml_value_t *item = value->items[i];
+        const config_key_t *inner = find_key(key->keys, item->key);
+        if (!inner && !warn_unknown(self, key->keys, item, err))
+            return false;
+        if (inner && yaml_is_set(item) &&
+            !inner->read(self, inner, item, (char *)field + inner->offset, err))
+            return false;
+    }
+    return true;
+}
+
+#define TOP(field) .offset = offsetof(loader_t, field)
+#define BACKEND(field) .offset = offsetof(backend_config_t, field)
+#define CHOICES(...) .choices = STRINGS(__VA_ARGS__)
+// clang-format off
+#define IGNORED(key_name) {key_name, .read = ignore}
+
+// What the block of every backend takes.
+#define COMMON_BACKEND_KEYS                                                                        \
+    {"default_image", read_image, BACKEND(default_image), "base"},                                 \
+    {"default_cpus", read_int, BACKEND(default_cpus), "2", 1, 32},                                 \
+    {"default_memory_mb", read_int, BACKEND(default_memory_mb), "4096", 128, 262144},              \
+    {"upper_size_default", read_size, BACKEND(upper_size_bytes), "5G", GIB, 100 * GIB},            \
+    {"guest_mtu", read_mtu, BACKEND(guest_mtu), "0", MTU_MIN, 1500},                               \
+    {"base_rootfs", reject, .advice = "use default_image"},                                        \
+    {"images", reject, .advice = "use default_image and image_aliases"},                           \
+    IGNORED("image_aliases"), IGNORED("pull_policy"), IGNORED("pull_concurrency"),                 \
+    IGNORED("images_dir"), IGNORED("instance_dir"), IGNORED("snapshots_dir"),                      \
+    IGNORED("uppers_dir"), IGNORED("socket_dir"), IGNORED("kernel_path"),                          \
+    IGNORED("default_disk_gb"), IGNORED("console_port"), IGNORED("notify_port")
+#define TIMEOUT_KEYS(start, stop)                                                                  \
+    {"start_timeout", read_duration, BACKEND(start_timeout_ms), start, SECOND_MS, 30 * MINUTE_MS}, \
+    {"stop_timeout", read_duration, BACKEND(stop_timeout_ms), stop, SECOND_MS, 30 * MINUTE_MS}
+// clang-format on
+
+static const config_key_t absent_backend_keys[] = {COMMON_BACKEND_KEYS, {0}};
+
+static const config_key_t qemu_keys[] = {
+    COMMON_BACKEND_KEYS,
+    TIMEOUT_KEYS("120s", "30s"),
+    {"qemu_path", read_program, BACKEND(program), "qemu-system-x86_64"},
+    {"accel", read_choice, BACKEND(accel), "auto", CHOICES("auto", "kvm", "tcg")},
+    {0},
+};
+
+static const config_key_t terminal_keys[] = {
+    {"term_mappings", read_term_mappings, TOP(config.term_mappings),
+     "xterm-ghostty: xterm-256color", .max = 1000},
+    IGNORED("fallback_term"),
+    {0},
+};
+
+static const config_key_t auth_ssh_keys[] = {
+    {"mode", read_protection, CHOICES("off", "warn", "enforce")},
+    IGNORED("authorized_keys"),
+    IGNORED("authorized_keys_file"),
+    IGNORED("github_users"),
+    IGNORED("github_refresh"),
+    IGNORED("max_auth_tries"),
+    {0},
+};
+
+static const config_key_t auth_keys[] = {
+    {"mode", read_protection, CHOICES("open", "secure")},
+    {"ssh", read_block, .keys = auth_ssh_keys},
+    {"http", reject, .advice = "auth.mode decides whether the API needs a token"},
+    IGNORED("token_ttl"),
+    {0},
+};
+
+static const config_key_t top_keys[] = {
+    {"version", .read = read_version},
+    {"name", read_text, TOP(config.name), "shed-server"},
+    {"log_level", read_log_level, TOP(config.log_level), "info"},
+    {"state_dir", read_path, TOP(config.state_dir)},
+    {"http_port", read_int, TOP(config.http_port), "8080", 0, UINT16_MAX},
+    {"ssh_port", read_int, TOP(config.ssh_port), "2222", 0, UINT16_MAX},
+    {"bind_address", read_address, TOP(bind_address), "127.0.0.1"},
+    {"http_bind", read_address, TOP(config.http_address)},
+    {"ssh_bind", read_address, TOP(config.ssh_address)},
+    {"allow_insecure_exposure", read_bool, TOP(allow_insecure_exposure)},
+    {"default_backend", read_choice, TOP(config.default_backend), "detect",
+     CHOICES("detect", "qemu", "container", "firecracker", "vz")},
+    {"terminal", read_block, .keys = terminal_keys},
+    {"auth", read_block, .keys = auth_keys},
+    {"qemu", read_block, TOP(config.qemu), .keys = qemu_keys},
+    {"container", ignore, .keys = absent_backend_keys},
+    {"firecracker", ignore, .keys = absent_backend_keys},
+    {"vz", ignore, .keys = absent_backend_keys},
+    {"default_image", reject, .advice = "move it into the backend's block, such as qemu:"},
+    {"public_exposure", reject, .advice = "use bind_address and auth.mode"},
+    IGNORED("https_port"),
+    IGNORED("internal_http_port"),
+    IGNORED("trusted_proxy"),
+    IGNORED("tls_names"),
+    IGNORED("tls_cert_file"),
+    IGNORED("tls_key_file"),
+    IGNORED("mounts"),
+    IGNORED("credentials"),
+    IGNORED("env_file"),
+    IGNORED("extensions"),
+    IGNORED("git"),
+    {0},
+};
+
+// A block with a struct of its own is a backend's.
+static bool is_backend(const config_key_t *key)
+{
+    return key->read == read_block && key->offset != 0;
+}
+
+static void apply_defaults(loader_t *self, const config_key_t *keys, char *base)
+{
+    for (const config_key_t *key = keys; key->name; key++) {
+        char *field = base + key->offset;
+        if (is_backend(key))
+            ((backend_config_t *)field)->name = key->name;
+        if (key->read == read_block)
+            apply_defaults(self, key->keys, field);
+        if (!key->fallback)
+            continue;
+        err_t err;
+        autoyaml yaml_value_t *value =
+            yaml_parse(key->name, key->fallback, strlen(key->fallback), &err);
+        if (!value || !key->read(self, key, value, field, &err))
+            abort();
+    }
+}
+
+static void free_fields(const config_key_t *keys, char *base)
+{
+    static reader_t *const keep_strings[] = {read_text,  read_path,   read_program,
+                                             read_image, read_choice, read_address};
+    for (const config_key_t *key = keys; key->name; key++) {
+        if (key->read == read_block)
+            free_fields(key->keys, base + key->offset);
+        for (size_t i = 0; i < ARRAY_LEN(keep_strings); i++)
+            if (key->read == keep_strings[i])
+                free_at(base + key->offset);
+    }
+}
+
+static bool is_loopback(const char *address)
+{
+    struct in_addr v4;
+    struct in6_addr v6;
+    if (inet_pton(AF_INET, address, &v4) == 1)
+        return ntohl(v4.s_addr) >> 24 == IN_LOOPBACKNET;
+    return inet_pton(AF_INET6, address, &v6) == 1 &&
+           (IN6_IS_ADDR_LOOPBACK(&v6) ||
+            (IN6_IS_ADDR_V4MAPPED(&v6) && v6.s6_addr[12] == IN_LOOPBACKNET));
+}
+
+static const char exposure[] =
+    "the server checks no one, so whoever can reach this address can use every shed";
+
+static void settle_listener(loader_t *self, const yaml_value_t *older_key, char **address)
+{
+    if (!*address)
+        str_set(address, self->bind_address);
+    else if (!is_loopback(*address))
+        warn(self, older_key, "%s", exposure);
+}
+
+static bool settle_listeners(loader_t *self, const yaml_value_t *root, err_t *err)
+{
+    server_config_t *config = &self->config;
+    if (!is_loopback(self->bind_address) && !self->allow_insecure_exposure)
+        return yaml_fail(yaml_get(root, "bind_address"), err,
+                         "%s; if you trust that network, add 'allow_insecure_exposure: true'",
+                         exposure);
+    settle_listener(self, yaml_get(root, "http_bind"), &config->http_address);
+    settle_listener(self, yaml_get(root, "ssh_bind"), &config->ssh_address);
+    if (!config->http_port || config->http_port != config->ssh_port ||
+        !str_equal(config->http_address, config->ssh_address))
+        return true;
+    const yaml_value_t *ssh_port = yaml_get(root, "ssh_port");
+    return yaml_fail(yaml_is_set(ssh_port) ? ssh_port : yaml_get(root, "http_port"), err,
+                     "http_port and ssh_port must differ");
+}
+
+static char *default_state_dir(err_t *err)
+{
+    const char *xdg = getenv("XDG_STATE_HOME");
+    if (geteuid() == 0)
+        return xstrdup("/var/lib/shed");
+    return xdg && xdg[0] == '/' ? path_join(xdg, "shed") : in_home(".local/state/shed", err);
+}
+
+static bool settle_folders(server_config_t *config, err_t *err)
+{
+    const char *cache = getenv("SHED_CACHE_DIR");
+    if (str_empty(cache))
+        cache = "~/.cache/shed";
+    config->cache_dir = str_starts(cache, "~/") ? in_home(cache + 2, err) : path_absolute(cache);
+    if (!config->state_dir)
+        config->state_dir = default_state_dir(err);
+    return config->cache_dir && config->state_dir;
+}
+
+static char *find_file(void)
+{
+    err_t no_home;
+    autofree char *own = in_home(".config/shed/server.yaml", &no_home);
+    const char *const places[] = {"server.yaml", own, "/etc/shed/server.yaml"};
+    for (size_t i = 0; i < ARRAY_LEN(places); i++)
+        if (places[i] && path_exists(places[i]))
+            return path_absolute(places[i]);
+    return NULL;
+}
+
+static bool load(loader_t *self, err_t *err)
+{
+    apply_defaults(self, top_keys, (char *)self);
+    const char *path = self->config.path;
+    autoyaml yaml_value_t *root = path ? yaml_load(path, err) : NULL;
+    if (path && !root)
+        return false;
+    // First, because a later version's other keys may mean anything.
+    const yaml_value_t *version = yaml_get(root, "version");
+    if (version && !read_version(self, NULL, version, NULL, err))
+        return false;
+    if (root && !read_block(self, &(config_key_t){.keys = top_keys}, root, self, err))
+        return false;
+    return settle_listeners(self, root, err) && settle_folders(&self->config, err);
+}
+
+server_config_t *server_config_load(const char *path, err_t *err)
+{
+    loader_t *self = xcalloc(1, sizeof *self);
+    server_config_t *config = &self->config;
+    autofree char *expanded = path ? path_expand(path) : NULL;
+    config->path = path ? path_absolute(expanded) : find_file();
+    if (!load(self, err))
+        server_config_destroy(&config);
+    return config;
+}
+
+void server_config_destroy(server_config_t **config)
+{
+    if (!*config)
+        return;
+    free_fields(top_keys, (char *)*config);
+    free((*config)->path);
+    free((*config)->cache_dir);
+    strv_free(&(*config)->term_mappings);
+    strv_free(&(*config)->warnings);
+    free_at(config);
+}
+
+const backend_config_t *server_config_backend(const server_config_t *config, const char *name)
+{
+    const config_key_t *key = find_key(top_keys, name);
+    return key && is_backend(key) ? (const void *)((const char *)config + key->offset) : NULL;
+}
