@@ -5,6 +5,7 @@
 #include <grp.h>
 #include <linux/capability.h>
 #include <seccomp.h>
+#include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
@@ -84,6 +85,8 @@ static int allow(scmp_filter_ctx filter, const char *name)
         return allow_when(filter, SCMP_SYS(tgkill), 0, UINT32_MAX, (uint64_t)getpid());
     if (str_equal(name, "openat:read"))
         return allow_when(filter, SCMP_SYS(openat), 2, O_ACCMODE | O_CREAT | O_TRUNC, O_RDONLY);
+    if (str_equal(name, "ioctl:unread"))
+        return allow_when(filter, SCMP_SYS(ioctl), 1, UINT32_MAX, FIONREAD);
     if (str_equal(name, "socket:inet")) {
         int result = allow_when(filter, SCMP_SYS(socket), 0, UINT32_MAX, AF_INET);
         return result ? result : allow_when(filter, SCMP_SYS(socket), 0, UINT32_MAX, AF_INET6);

@@ -10,9 +10,10 @@
 // other call fails with ENOSYS, which is what makes a newer C library fall back to an older call.
 //
 // A name that this processor lacks, such as "open" on arm64, is skipped; a misspelt one is an
-// error. Two names allow part of a call:
+// error. These names allow part of a call:
 //   "socket:inet"   socket(2) for IPv4 and IPv6
 //   "openat:read"   openat(2) that can neither write, create nor truncate
+//   "ioctl:unread"  ioctl(2) with FIONREAD
 //
 // The process must have one thread. If this fails, exit.
 bool confine(const char *const *syscalls, err_t *err);

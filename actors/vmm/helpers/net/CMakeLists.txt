@@ -1,3 +1,8 @@
+shed_room(shed_net shed_confine PkgConfig::slirp)
+shed_program(shed-net shed_net)
+# libslirp 4.9 deprecates the only socket callbacks that 4.7 has.
+set_source_files_properties(stack.c PROPERTIES COMPILE_OPTIONS -Wno-deprecated-declarations)
+
 # The addresses alone, for whoever configures a guest.
 add_library(shed_net_addresses INTERFACE)
 set(view ${PROJECT_BINARY_DIR}/include/shed_net_addresses)
