@@ -1,39 +1,20 @@
 // shed-vsock: the vsock device of one QEMU guest, served to host clients on a Unix socket.
-#include <stdio.h>
 #include <sys/param.h>
 #include <sys/resource.h>
 #include <sys/socket.h>
 
 #include "actors/vmm/helpers/confine/confine.h"
 #include "actors/vmm/helpers/vsock/vhost.h"
+#include "base/args.h"
 #include "base/log.h"
 #include "base/sock.h"
 #include "base/strv.h"
-#include "base/text.h"
 
 enum {
     OWN_FDS = 32, // for everything but clients
     HANDSHAKE_SECONDS = 30,
     LINGER_SECONDS = 2,
-    EXIT_USAGE = 2,
 };
-
-typedef struct {
-    int64_t vhost_fd, listen_fd;
-} options_t;
-
-static bool parse_options(int argc, char **argv, options_t *options)
-{
-    *options = (options_t){-1, -1};
-    for (int i = 1; i < argc; i += 2) {
-        int64_t *fd = str_equal(argv[i], "--vhost-fd")    ? &options->vhost_fd
-                      : str_equal(argv[i], "--listen-fd") ? &options->listen_fd
-                                                          : NULL;
-        if (!fd || i + 1 == argc || !text_to_int(argv[i + 1], 0, INT32_MAX, fd))
-            return false;
-    }
-    return options->vhost_fd >= 0 && options->listen_fd >= 0;
-}
 
 static bool prepare_socket(int fd, bool listening, err_t *err)
 {
@@ -82,25 +63,38 @@ static bool serve(struct ev_loop *loop, int vhost_fd, int listen_fd, err_t *err)
     return served;
 }
 
+static bool run(const args_t *args, err_t *err)
+{
+    int64_t vhost_fd = -1, listen_fd = -1;
+    if (!args_int(args, "vhost-fd", 0, INT32_MAX, &vhost_fd, err) ||
+        !args_int(args, "listen-fd", 0, INT32_MAX, &listen_fd, err))
+        return false;
+    if (vhost_fd < 0 || listen_fd < 0)
+        return err_set(err, "both --vhost-fd and --listen-fd are needed; see --help");
+    struct ev_loop *loop = ev_loop_new(EVBACKEND_EPOLL | EVFLAG_NOENV);
+    if (!loop)
+        return err_errno(err, "cannot create an event loop");
+    bool served = serve(loop, (int)vhost_fd, (int)listen_fd, err);
+    ev_loop_destroy(loop);
+    return served;
+}
+
+static const args_command_t program = {
+    .name = "shed-vsock",
+    .summary = "Serve the vsock device of a QEMU guest",
+    .details = "shed-server starts one for each VM. It exits when QEMU does.",
+    .flags = ARGS_FLAGS({"vhost-fd", 0, "FD", "A socket connected to QEMU's vhost-user chardev"},
+                        {"listen-fd", 0, "FD", "A listening Unix socket for the host's clients"}),
+    .run = run,
+};
+
 int main(int argc, char **argv)
 {
-    log_set_source("shed-vsock");
-    options_t options;
-    if (!parse_options(argc, argv, &options)) {
-        fputs("usage: shed-vsock --vhost-fd FD --listen-fd FD\n"
-              "Serves the vsock device of a QEMU guest. shed-server starts one for each VM.\n",
-              stderr);
-        return EXIT_USAGE;
-    }
-    struct ev_loop *loop = ev_loop_new(EVBACKEND_EPOLL | EVFLAG_NOENV);
-    if (!loop) {
-        log_error("cannot create an event loop");
-        return EXIT_FAILURE;
-    }
+    log_set_source(program.name);
+    autoargs args_t args = {0};
     err_t err = {0};
-    bool served = serve(loop, (int)options.vhost_fd, (int)options.listen_fd, &err);
-    if (!served)
-        log_error("%s", err.text);
-    ev_loop_destroy(loop);
-    return served ? EXIT_SUCCESS : EXIT_FAILURE;
+    if (args_parse(&args, &program, argc, argv, &err) && args_run(&args, &err))
+        return EXIT_SUCCESS;
+    log_error("%s", err.text);
+    return EXIT_FAILURE;
 }
