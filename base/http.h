@@ -1,0 +1,42 @@
+// A blocking HTTP client over libcurl. It follows no redirect and uses no proxy.
+#pragma once
+
+#include <stdint.h>
+
+#include "base/buf.h"
+#include "base/err.h"
+
+typedef enum {
+    HTTP_ANSWERED,    // with any status
+    HTTP_UNREACHABLE, // no connection was made, so nothing was sent
+    HTTP_TIMED_OUT,
+    HTTP_BROKEN,  // cut short, too large, or not HTTP
+    HTTP_STOPPED, // by one of the request's callbacks
+} http_outcome_t;
+
+typedef struct {
+    const char *method, *url;
+    const char *const *headers; // "Name: value"; may be NULL
+    const char *body;           // NULL for none
+    int64_t connect_timeout_ms;
+    int64_t timeout_ms; // for the whole exchange
+    size_t body_limit;  // the most that is collected of a response
+    // A successful response of this media type goes to `on_data` as it arrives, without a limit,
+    // instead of being collected. Returning false hangs up.
+    const char *stream_type;
+    bool (*on_data)(void *context, const char *bytes, size_t length);
+    // Asked at least ten times a second. Returning true hangs up.
+    bool (*cancelled)(void *context);
+    void *context;
+} http_request_t;
+
+typedef struct {
+    http_outcome_t outcome;
+    int status;    // 0 if none arrived
+    bool streamed; // the body went to `on_data`
+    buf_t body;
+    err_t err; // the bare cause, unless the outcome is HTTP_ANSWERED
+} http_response_t;
+
+// Makes `count` requests at once and fills as many responses, whose bodies the caller frees.
+void http_exchange(const http_request_t *requests, http_response_t *responses, size_t count);

@@ -1,0 +1,44 @@
+// Requests to a shed server's HTTP API.
+//
+// A refusal by the server becomes an error with its code from proto/errors.h and its message.
+#pragma once
+
+#include "base/json.h"
+#include "proto/client_config.h"
+
+typedef struct {
+    const char *method;
+    const char *path;   // after "/api/", with every name in it already checked
+    const json_t *body; // may be NULL
+    int64_t timeout_ms; // 0 for that of a quick question
+    // Makes it a long request, whose progress is shown if the server streams any. This sentence
+    // ends the error if we hang up, on Ctrl-C or at the timeout, and says what that leaves.
+    const char *if_abandoned;
+    const char *if_slow; // advice to add at the timeout; may be NULL
+} api_request_t;
+
+// The server's answer, which is an empty object if it had no body.
+json_t *api_call(const client_server_t *server, const api_request_t *request, err_t *err);
+json_t *api_get(const client_server_t *server, const char *path, err_t *err);
+
+// One question put to several servers at once.
+typedef struct {
+    const client_server_t *server;
+    json_t *body; // NULL if it failed
+    err_t err;
+} api_answer_t;
+
+typedef struct {
+    api_answer_t *answers;
+    size_t count;
+} api_survey_t;
+
+#define autosurvey __attribute__((cleanup(api_survey_free)))
+
+void api_survey_add(api_survey_t *survey, const client_server_t *server);
+// With several servers, a dead one costs only a short timeout.
+void api_survey_run(api_survey_t *survey, const char *path);
+void api_survey_free(api_survey_t *survey);
+
+// The error for a server that needs TLS or a token.
+bool api_refuse_secure(const char *server_name, err_t *err);

@@ -1,0 +1,217 @@
+// Commands that change a shed's state: create, start, stop and delete.
+#include <limits.h>
+
+#include "base/clock.h"
+#include "base/units.h"
+#include "cli/commands.h"
+#include "cli/locate.h"
+#include "cli/output.h"
+#include "proto/errors.h"
+#include "proto/names.h"
+
+#define UPPER_SIZE_MIN ((int64_t)GIB)
+#define UPPER_SIZE_MAX (100 * (int64_t)GIB)
+// A server's stop_timeout can be as long as 30 minutes.
+#define HALT_TIMEOUT_MS (35 * MINUTE_MS)
+
+#define TIMEOUT_FLAG                                                                               \
+    {                                                                                              \
+        "timeout", 0, "DURATION", "How long to wait (default: create_timeout, or 10m)"             \
+    }
+#define RAISE_TIMEOUT "To wait longer, pass --timeout."
+#define MAY_FINISH "The server may still finish; 'shed list' shows how things stand."
+
+static bool read_timeout(const args_t *args, int64_t *timeout_ms, err_t *err)
+{
+    const client_config_t *config = cli_config(args->context, err);
+    const char *text = args_value(args, "timeout");
+    if (!config)
+        return false;
+    if (text && (!duration_parse(text, timeout_ms) || *timeout_ms > CLIENT_TIMEOUT_MAX_MS))
+        return err_set(err, "--timeout must be a duration such as 90s or 20m, up to 24h, not '%s'",
+                       text);
+    if (!text || *timeout_ms == 0)
+        *timeout_ms = config->create_timeout_ms;
+    return true;
+}
+
+static bool read_upper_size(const args_t *args, int64_t *bytes, err_t *err)
+{
+    const char *text = args_value(args, "upper-size");
+    if (!text || (size_parse(text, bytes) && *bytes >= UPPER_SIZE_MIN && *bytes <= UPPER_SIZE_MAX))
+        return true;
+    return err_set(err, "--upper-size must be from 1G to 100G, such as 5G or 2048M, not '%s'",
+                   text);
+}
+
+// The limits of CPUs and memory are the server's to judge; 0 asks for its default.
+static json_t *create_body(const args_t *args, err_t *err)
+{
+    int64_t cpus = 0, memory_mb = 0, upper_size = 0;
+    if (!name_check_shed(args_operand(args, 0), err) ||
+        !args_int(args, "cpus", 0, INT_MAX, &cpus, err) || !read_upper_size(args, &upper_size, err))
+        return NULL;
+    if (!args_int(args, "memory", 0, INT_MAX, &memory_mb, err)) {
+        err_set(err, "--memory must be a number of megabytes, such as 4096, not '%s'",
+                args_value(args, "memory"));
+        return NULL;
+    }
+    json_t *body = json_object();
+    json_put_string(body, "name", args_operand(args, 0));
+    json_put_string(body, "image", args_value(args, "image"));
+    json_put_string(body, "backend", args_value(args, "backend"));
+    json_put_int(body, "cpus", cpus);
+    json_put_int(body, "memory_mb", memory_mb);
+    json_put_int(body, "upper_size_bytes", upper_size);
+    return body;
+}
+
+static bool run_create(const args_t *args, err_t *err)
+{
+    cli_t *cli = args->context;
+    const char *name = args_operand(args, 0);
+    autojson json_t *body = create_body(args, err);
+    api_request_t request = {
+        .method = "POST",
+        .path = "sheds",
+        .body = body,
+        .if_abandoned = "The server removes the unfinished shed.",
+        .if_slow = RAISE_TIMEOUT,
+    };
+    if (!body || !read_timeout(args, &request.timeout_ms, err))
+        return false;
+    const client_server_t *server = locate_server(cli, err);
+    if (!server)
+        return false;
+    out_line("Creating shed '%s' on %s...", name, server->name);
+    autojson json_t *shed = api_call(server, &request, err);
+    if (!shed && err->code == ERR_SHED_ALREADY_EXISTS)
+        return err_code(err, err->code,
+                        "shed '%s' already exists on server '%s'\n"
+                        "Choose another name, or enter it with 'shed console %s'.",
+                        name, server->name, name);
+    if (!shed)
+        return false;
+    locate_claim(cli, server, name, shed);
+    out_changed(&(change_t){"created", name, server->name, shed}, "Created shed '%s' on %s", name,
+                server->name);
+    out_line("Enter it with: shed console %s", name);
+    return true;
+}
+
+const args_command_t create_command = {
+    .name = "create",
+    .operands = "NAME",
+    .summary = "Create a shed and start it",
+    .details = "A name has lowercase letters, digits and hyphens, and begins with a letter.\n"
+               "A server's first create builds its base image, which takes a few minutes.\n"
+               "Ctrl-C cancels, and leaves nothing behind.",
+    .flags = ARGS_FLAGS({"image", 'i', "IMAGE", "Image to boot (default: the server's)"},
+                        {"backend", 0, "BACKEND", "Backend to run it on (default: the server's)"},
+                        {"cpus", 0, "N", "Number of CPUs (default: the server's)"},
+                        {"memory", 0, "MB", "Memory in megabytes (default: the server's)"},
+                        {"upper-size", 0, "SIZE", "Size of its writable disk, from 1G to 100G"},
+                        TIMEOUT_FLAG),
+    .examples = "shed create demo\n"
+                "shed create big --cpus 8 --memory 16384 --upper-size 40G\n"
+                "shed create web --server lab",
+    .run = run_create,
+};
+
+// What differs between starting and stopping.
+typedef struct {
+    const char *route, *action, *done;
+} transition_t;
+
+static bool change_state(cli_t *cli, const char *name, const transition_t *transition,
+                         const api_request_t *request, err_t *err)
+{
+    const client_server_t *server = locate_shed(cli, name, err);
+    if (!server)
+        return false;
+    autofree char *path = xasprintf("sheds/%s/%s", name, transition->route);
+    api_request_t post = *request;
+    post.method = "POST";
+    post.path = path;
+    post.if_abandoned = MAY_FINISH;
+    autojson json_t *shed = api_call(server, &post, err);
+    if (!shed)
+        return false;
+    locate_remember(cli, server, name, shed);
+    out_changed(&(change_t){transition->action, name, server->name, shed}, "%s shed '%s' on %s",
+                transition->done, name, server->name);
+    return true;
+}
+
+static bool run_start(const args_t *args, err_t *err)
+{
+    static const transition_t starting = {"start", "started", "Started"};
+    api_request_t request = {.if_slow = RAISE_TIMEOUT};
+    return read_timeout(args, &request.timeout_ms, err) &&
+           change_state(args->context, args_operand(args, 0), &starting, &request, err);
+}
+
+const args_command_t start_command = {
+    .name = "start",
+    .operands = "SHED",
+    .summary = "Start a stopped shed",
+    .flags = ARGS_FLAGS(TIMEOUT_FLAG),
+    .examples = "shed start demo",
+    .run = run_start,
+};
+
+static bool run_stop(const args_t *args, err_t *err)
+{
+    static const transition_t stopping = {"stop", "stopped", "Stopped"};
+    api_request_t request = {.timeout_ms = HALT_TIMEOUT_MS};
+    return change_state(args->context, args_operand(args, 0), &stopping, &request, err);
+}
+
+const args_command_t stop_command = {
+    .name = "stop",
+    .operands = "SHED",
+    .summary = "Stop a shed, keeping its files",
+    .examples = "shed stop demo",
+    .run = run_stop,
+};
+
+static bool run_delete(const args_t *args, err_t *err)
+{
+    cli_t *cli = args->context;
+    const char *name = args_operand(args, 0);
+    bool force = args_count(args, "force");
+    // The Go shed accepts this flag and deletes the files all the same.
+    if (args_count(args, "keep-volume"))
+        out_warn("--keep-volume has no effect: a shed's files are deleted with it");
+    if (out_is_json() && !force)
+        return err_set(err, "--json cannot ask before deleting; add --force");
+    const client_server_t *server = locate_shed(cli, name, err);
+    if (!server)
+        return false;
+    if (!force &&
+        !out_confirm("Delete shed '%s' on %s, and every file in it?", name, server->name)) {
+        out_line("Cancelled. To delete without being asked, add --force.");
+        return true;
+    }
+    autofree char *path = xasprintf("sheds/%s", name);
+    api_request_t request = {"DELETE", path, .timeout_ms = HALT_TIMEOUT_MS,
+                             .if_abandoned = MAY_FINISH};
+    autojson json_t *answer = api_call(server, &request, err);
+    if (!answer)
+        return false;
+    locate_remember(cli, server, name, NULL);
+    out_changed(&(change_t){"deleted", name, server->name, NULL}, "Deleted shed '%s' on %s", name,
+                server->name);
+    return true;
+}
+
+const args_command_t delete_command = {
+    .name = "delete",
+    .alias = "rm",
+    .operands = "SHED",
+    .summary = "Delete a shed and every file in it",
+    .flags = ARGS_FLAGS({"force", 'f', NULL, "Do not ask first"}, {"keep-volume", 0, NULL, NULL}),
+    .examples = "shed delete demo\n"
+                "shed rm -f demo",
+    .run = run_delete,
+};

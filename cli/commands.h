@@ -1,0 +1,10 @@
+// The top-level commands. Each is declared beside its handler, and listed in cli.c.
+#pragma once
+
+#include "cli/cli.h"
+
+extern const args_command_t create_command, start_command, stop_command, delete_command;
+extern const args_command_t list_command;
+extern const args_command_t console_command, exec_command;
+extern const args_command_t server_command;
+extern const args_command_t version_command;

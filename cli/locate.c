@@ -1,0 +1,253 @@
+#include "cli/locate.h"
+
+#include <arpa/inet.h>
+#include <errno.h>
+#include <sys/socket.h>
+
+#include "base/sock.h"
+#include "cli/output.h"
+#include "proto/errors.h"
+#include "proto/names.h"
+
+static bool no_servers(err_t *err)
+{
+    return err_set(err, "no server is configured\nAdd one with 'shed server add HOST'. For this "
+                        "machine, run 'shed-server serve' and then 'shed server add localhost'.");
+}
+
+static char *server_names(const client_config_t *config)
+{
+    autostrv strv_t names = {0};
+    for (size_t i = 0; i < config->server_count; i++)
+        strv_add(&names, config->servers[i].name);
+    return strv_join(&names, ", ");
+}
+
+const client_server_t *locate_named(const client_config_t *config, const char *name, err_t *err)
+{
+    const client_server_t *server = client_config_server(config, name);
+    if (server)
+        return server;
+    autofree char *names = server_names(config);
+    if (config->server_count == 0)
+        err_set(err, "server '%s' not found\nAdd it with 'shed server add HOST'.", name);
+    else
+        err_set(err, "server '%s' not found\nThe configured servers are: %s.", name, names);
+    return NULL;
+}
+
+const client_server_t *locate_server(cli_t *cli, err_t *err)
+{
+    const client_config_t *config = cli_config(cli, err);
+    if (!config)
+        return NULL;
+    if (cli->server_name)
+        return locate_named(config, cli->server_name, err);
+    const client_server_t *server = client_config_default(config);
+    if (!server && config->server_count == 0) {
+        no_servers(err);
+    } else if (!server) {
+        autofree char *names = server_names(config);
+        err_set(err,
+                "none of the configured servers (%s) is the default\n"
+                "Name one with --server, or run 'shed server set-default SERVER'.",
+                names);
+    }
+    return server;
+}
+
+bool locate_servers(cli_t *cli, bool all, api_survey_t *survey, err_t *err)
+{
+    if (!all || cli->server_name) {
+        const client_server_t *server = locate_server(cli, err);
+        if (server)
+            api_survey_add(survey, server);
+        return server;
+    }
+    const client_config_t *config = cli_config(cli, err);
+    for (size_t i = 0; config && i < config->server_count; i++)
+        api_survey_add(survey, &config->servers[i]);
+    return config && (config->server_count > 0 || no_servers(err));
+}
+
+static const client_server_t *last_seen(const client_config_t *config, const char *name)
+{
+    const client_shed_t *shed = client_config_shed(config, name);
+    return shed ? client_config_server(config, shed->server) : NULL;
+}
+
+// Only a status that we know goes into the file.
+static const char *known_status(const json_t *shed)
+{
+    static const char *const statuses[] = {"running", "stopped", "starting"};
+    for (size_t i = 0; i < ARRAY_LEN(statuses); i++) {
+        if (str_equal(json_get_string(shed, "status"), statuses[i]))
+            return statuses[i];
+    }
+    return "error";
+}
+
+static bool cache_differs(const client_config_t *config, const char *server, const char *name,
+                          const json_t *shed)
+{
+    const client_shed_t *cached = client_config_shed(config, name);
+    bool here = cached && str_equal(cached->server, server);
+    return shed ? !here || !str_equal(cached->status, known_status(shed)) : here;
+}
+
+void locate_claim(cli_t *cli, const client_server_t *server, const char *name, const json_t *shed)
+{
+    err_t err;
+    // Read afresh, since this command or another may have changed the file.
+    autoconfig client_config_t *seen = client_config_load(cli->config_path, &err);
+    if (seen && !cache_differs(seen, server->name, name, shed))
+        return;
+    autoconfig client_config_t *config = client_config_edit(cli->config_path, &err);
+    if (config && (!client_config_server(config, server->name) ||
+                   !cache_differs(config, server->name, name, shed)))
+        return;
+    if (config && shed)
+        client_config_put_shed(config, name, server->name, known_status(shed));
+    else if (config)
+        client_config_remove_shed(config, name);
+    if (!config || !client_config_save(config, &err))
+        out_verbose("The place of shed '%s' was not saved: %s", name, err.text);
+}
+
+void locate_remember(cli_t *cli, const client_server_t *server, const char *name,
+                     const json_t *shed)
+{
+    const client_server_t *cached = last_seen(cli->config, name);
+    if (!cli->server_name || cached == server ||
+        (!cached && server == client_config_default(cli->config)))
+        locate_claim(cli, server, name, shed);
+}
+
+typedef struct {
+    cli_t *cli;
+    const char *name;
+    const client_server_t *found;
+    strv_t lacking; // the servers that answered that they do not have it
+    size_t silent;  // how many gave no such answer
+    err_t silence;  // the first of those
+} search_t;
+
+// Asks at once every server of `survey`.
+static void search_in(search_t *search, api_survey_t *survey)
+{
+    autofree char *path = xasprintf("sheds/%s", search->name);
+    api_survey_run(survey, path);
+    for (size_t i = 0; i < survey->count && !search->found; i++) {
+        const api_answer_t *answer = &survey->answers[i];
+        if (answer->body) {
+            search->found = answer->server;
+            locate_remember(search->cli, answer->server, search->name, answer->body);
+        } else if (answer->err.code == ERR_SHED_NOT_FOUND) {
+            strv_add(&search->lacking, answer->server->name);
+            locate_remember(search->cli, answer->server, search->name, NULL);
+        } else if (search->silent++ == 0) {
+            search->silence = answer->err;
+        }
+    }
+}
+
+static void search_at(search_t *search, const client_server_t *server)
+{
+    autosurvey api_survey_t survey = {0};
+    api_survey_add(&survey, server);
+    search_in(search, &survey);
+}
+
+static void search_everywhere(search_t *search, const client_config_t *config)
+{
+    const client_server_t *cached = last_seen(config, search->name);
+    const client_server_t *usual = client_config_default(config);
+    if (cached)
+        search_at(search, cached);
+    // While its own server is down, a namesake elsewhere must not be taken for the shed.
+    if (search->found || search->silent)
+        return;
+    if (usual && usual != cached)
+        search_at(search, usual);
+    autosurvey api_survey_t rest = {0};
+    for (size_t i = 0; i < config->server_count && !search->found; i++) {
+        if (&config->servers[i] != cached && &config->servers[i] != usual)
+            api_survey_add(&rest, &config->servers[i]);
+    }
+    search_in(search, &rest);
+}
+
+static void explain_search(const search_t *search, err_t *err)
+{
+    autofree char *lacking = strv_join(&search->lacking, "', '");
+    bool several = search->lacking.count > 1;
+    if (search->silent && search->lacking.count == 0)
+        *err = search->silence;
+    else if (search->silent)
+        err_set(err, "shed '%s' not found on '%s', and %s", search->name, lacking,
+                search->silence.text);
+    else if (search->lacking.count == 0)
+        no_servers(err);
+    else
+        err_code(err, ERR_SHED_NOT_FOUND,
+                 "shed '%s' not found on server%s '%s'\n"
+                 "See your sheds with 'shed list%s', or make it with 'shed create %s'.",
+                 search->name, several ? "s" : "", lacking,
+                 search->cli->config->server_count > 1 ? " --all" : "", search->name);
+}
+
+const client_server_t *locate_shed(cli_t *cli, const char *name, err_t *err)
+{
+    const client_config_t *config = name_check_shed(name, err) ? cli_config(cli, err) : NULL;
+    const client_server_t *only = config && cli->server_name ? locate_server(cli, err) : NULL;
+    if (!config || (cli->server_name && !only))
+        return NULL;
+    search_t search = {.cli = cli, .name = name};
+    if (only)
+        search_at(&search, only);
+    else
+        search_everywhere(&search, config);
+    if (!search.found)
+        explain_search(&search, err);
+    else if (search.silent)
+        out_warn("using shed '%s' on server '%s', but %s", name, search.found->name,
+                 search.silence.text);
+    strv_free(&search.lacking);
+    return search.found;
+}
+
+// A server on this machine is often simply not running, and finding that out takes microseconds.
+// We can then say what to do, which ssh cannot.
+static bool is_down_locally(const client_server_t *server)
+{
+    if (!str_equal(server->host, "localhost") && !str_equal(server->host, "127.0.0.1"))
+        return false;
+    struct sockaddr_in address = {
+        .sin_family = AF_INET,
+        .sin_port = htons((uint16_t)server->http_port),
+        .sin_addr.s_addr = htonl(INADDR_LOOPBACK),
+    };
+    autoclose int fd = socket(AF_INET, SOCK_STREAM, 0);
+    if (fd < 0)
+        return false;
+    fd_set_nonblocking(fd, true);
+    if (connect(fd, (struct sockaddr *)&address, sizeof address) == 0)
+        return false;
+    int cause = errno;
+    if (cause == EINPROGRESS)
+        getsockopt(fd, SOL_SOCKET, SO_ERROR, &cause, &(socklen_t){sizeof cause});
+    return cause == ECONNREFUSED;
+}
+
+const client_server_t *locate_shed_for_ssh(cli_t *cli, const char *name, err_t *err)
+{
+    const client_config_t *config = name_check_shed(name, err) ? cli_config(cli, err) : NULL;
+    if (!config)
+        return NULL;
+    const client_server_t *cached = last_seen(config, name);
+    bool certain = cached && (cli->server_name ? str_equal(cli->server_name, cached->name)
+                                               : config->server_count == 1);
+    if (certain && !client_server_is_secure(cached) && !is_down_locally(cached))
+        return cached;
+    return locate_shed(cli, name, err);
+}

@@ -1,0 +1,15 @@
+// Keeps a person informed during a long request, and lets Ctrl-C end it tidily.
+//
+// Each step is a line on stdout. On a terminal, a last line counts the time that has passed.
+#pragma once
+
+#include <stdbool.h>
+
+void progress_begin(void);
+void progress_step(const char *message);
+void progress_warn(const char *message);
+// Call often. Tells whether Ctrl-C has been pressed.
+bool progress_tick(void);
+void progress_end(void);
+// If Ctrl-C was pressed, dies of it, which is how a shell knows to stop the script that it runs.
+void progress_pass_on_interrupt(void);

@@ -1,0 +1,11 @@
+// Command lines for the OpenSSH client that log in to a shed.
+#pragma once
+
+#include "base/strv.h"
+#include "proto/client_config.h"
+
+// Fills `argv` up to and including the destination; a remote command may be added after it.
+bool ssh_command(const client_server_t *server, const char *shed, bool terminal, strv_t *argv,
+                 err_t *err);
+// Replaces this process, and so returns only on failure.
+bool ssh_become(const strv_t *argv, err_t *err);
