@@ -1,0 +1,178 @@
+#include "actors/store/source.h"
+
+#include <fcntl.h>
+#include <inttypes.h>
+#include <string.h>
+
+#include "actors/runtime/worker.h"
+#include "actors/store/slow.h"
+#include "base/file.h"
+#include "base/log.h"
+#include "base/proc.h"
+#include "base/text.h"
+
+#define PREBUILT_VARIABLE "SHED_BASE_IMAGE_DIR"
+#define PROGRESS_PREFIX "progress: "
+
+enum {
+    BUILD_MS = 30 * MINUTE_MS,
+    LOG_MAX = 16 * 1024 * 1024,
+    PROGRESS_MAX = 500,
+    KEY_DIGITS = 32,
+};
+
+const char *const source_files[BOOT_PARTS] = {
+    [BOOT_LOWER] = "rootfs.erofs",
+    [BOOT_KERNEL] = "vmlinux",
+    [BOOT_MODULES] = "modules.cpio",
+};
+
+typedef struct {
+    actor_t *worker;
+    int log;
+    size_t logged;
+} build_t;
+
+bool source_check_file(const char *path, struct stat *status, err_t *err)
+{
+    if (stat(path, status) != 0)
+        return err_errno(err, "cannot read %s", path);
+    return (S_ISREG(status->st_mode) && status->st_size > 0) ||
+           err_set(err, "%s is empty or is not a file", path);
+}
+
+// Stands in for a hash of the files themselves, which would take a second on every create.
+static bool fingerprint_folder(const char *folder, sha256_t *sum, err_t *err)
+{
+    autobuf buf_t facts = {0};
+    for (boot_part_t part = 0; part < BOOT_PARTS; part++) {
+        autofree char *path = path_join(folder, source_files[part]);
+        struct stat status;
+        if (!source_check_file(path, &status, err))
+            return err_wrap(err, PREBUILT_VARIABLE " must name a folder with %s, %s and %s",
+                            source_files[0], source_files[1], source_files[2]);
+        buf_printf(&facts, "%s %" PRIu64 " %" PRId64 " %" PRId64 ".%09ld\n", path,
+                   (uint64_t)status.st_ino, (int64_t)status.st_size, (int64_t)status.st_mtim.tv_sec,
+                   status.st_mtim.tv_nsec);
+    }
+    *sum = sha256_bytes(buf_data(&facts), buf_len(&facts));
+    return true;
+}
+
+static char *current_key(const source_t *source, err_t *err)
+{
+    sha256_t sum;
+    if (source->folder ? !fingerprint_folder(source->folder, &sum, err)
+                       : !sha256_file(source->program, &sum, err))
+        return NULL;
+    return xasprintf("%s-%s-%.*s", source->folder ? "prebuilt" : "built", oci_architecture,
+                     KEY_DIGITS, sum.hex);
+}
+
+source_t *source_find(const char *program, err_t *err)
+{
+    source_t *source = xcalloc(1, sizeof *source);
+    const char *prebuilt = getenv(PREBUILT_VARIABLE);
+    if (str_empty(prebuilt))
+        source->program = program ? xstrdup(program) : proc_find_own("shed-build-base", err);
+    else
+        source->folder = path_expand(prebuilt);
+    if (source->program || source->folder)
+        source->key = current_key(source, err);
+    if (!source->key)
+        source_destroy(&source);
+    return source;
+}
+
+void source_destroy(source_t **source)
+{
+    if (!*source)
+        return;
+    free((*source)->program);
+    free((*source)->folder);
+    free((*source)->key);
+    free_at(source);
+}
+
+bool source_is_key(const char *text)
+{
+    const char *hash = strrchr(text, '-');
+    return (str_starts(text, "built-") || str_starts(text, "prebuilt-")) &&
+           strlen(hash + 1) == KEY_DIGITS;
+}
+
+bool source_supersedes(const char *key, const char *other)
+{
+    return strncmp(key, other, strlen(key) - KEY_DIGITS) == 0 && !str_equal(key, other);
+}
+
+static void on_line(void *context, const char *line)
+{
+    build_t *build = context;
+    autofree char *entry = xasprintf("%s\n", line);
+    // A log that cannot be written is no reason to lose the build.
+    if (build->logged < LOG_MAX && fd_write_all(build->log, entry, strlen(entry)))
+        build->logged += strlen(entry);
+    if (str_starts(line, PROGRESS_PREFIX)) {
+        const char *said = line + strlen(PROGRESS_PREFIX);
+        autofree char *clean = text_clean(said, text_fit(said, PROGRESS_MAX), TEXT_ONE_LINE);
+        worker_say(build->worker, "%s", clean);
+    }
+}
+
+static bool is_cancelled(void *context)
+{
+    return worker_cancelled(((build_t *)context)->worker);
+}
+
+static bool check_results(const char *folder, err_t *err)
+{
+    for (boot_part_t part = 0; part < BOOT_PARTS; part++) {
+        autofree char *path = path_join(folder, source_files[part]);
+        struct stat status;
+        if (!source_check_file(path, &status, err))
+            return false;
+    }
+    return true;
+}
+
+static bool run_build(actor_t *worker, const char *program, const char *folder,
+                      const char *log_path, err_t *err)
+{
+    autoclose int log = open(log_path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
+    if (log < 0)
+        return err_errno(err, "cannot write %s", log_path);
+    log_info("building the base image; its log is %s", log_path);
+    worker_say(worker, "Building the base image, which is done once and takes a minute or more");
+    build_t build = {.worker = worker, .log = log};
+    const proc_spec_t spec = {.argv = STRINGS(program, folder)};
+    const proc_watch_t watch = {
+        .timeout_ms = BUILD_MS, .on_line = on_line, .cancelled = is_cancelled, .context = &build};
+    return (proc_run(&spec, &watch, err) && check_results(folder, err)) ||
+           err_wrap(err, "cannot build the base image (the log is %s)", log_path);
+}
+
+// Not hard links: whoever then wrote over the originals would change the disks of existing sheds.
+static bool copy_prebuilt(actor_t *worker, const char *prebuilt, const char *folder, err_t *err)
+{
+    worker_say(worker, "Copying the base image from %s", prebuilt);
+    for (boot_part_t part = 0; part < BOOT_PARTS; part++) {
+        autofree char *from = path_join(prebuilt, source_files[part]);
+        autofree char *to = path_join(folder, source_files[part]);
+        if (!copy_file(worker, from, to, err))
+            return err_wrap(err, "cannot copy the base image");
+    }
+    return true;
+}
+
+bool source_produce(actor_t *worker, const source_t *source, const char *folder,
+                    const char *log_path, err_t *err)
+{
+    if (source->folder ? !copy_prebuilt(worker, source->folder, folder, err)
+                       : !run_build(worker, source->program, folder, log_path, err))
+        return false;
+    autofree char *key = current_key(source, err);
+    return str_equal(key, source->key) ||
+           err_set(err, "%s changed while the base image was made from it; try again",
+                   source->folder ? source->folder : source->program);
+}
