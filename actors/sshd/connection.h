@@ -1,0 +1,13 @@
+// One client, served by one worker: its login, and the channels that it opens.
+#pragma once
+
+#include "actors/runtime/worker.h"
+#include "actors/sshd/transport.h"
+
+typedef struct connection connection_t;
+
+// `fd` remains the caller's.
+connection_t *connection_new(ssh_bind bind, int fd, err_t *err);
+// A worker's `run`, whose job is a connection.
+void connection_run(actor_t *worker, void *job);
+void connection_destroy(connection_t **connection);
