@@ -27,7 +27,9 @@ typedef enum {
     FRAME_DATA = 0x05,
     FRAME_STDIN_EOF = 0x06,
     FRAME_STDERR = 0x07,
-    FRAME_MESSAGE = 0x20, // holds an envelope
+    FRAME_STDOUT_CLOSED = 0x08, // from the host: nobody reads stdout any more
+    FRAME_OUTPUT_EOF = 0x09,    // from the agent: the output has ended, but the process runs on
+    FRAME_MESSAGE = 0x20,       // holds an envelope
 } frame_type_t;
 
 typedef struct {

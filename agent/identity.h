@@ -1,0 +1,11 @@
+// The files in /etc that say which machine this is. What the user changed in them is kept.
+#pragma once
+
+#include "base/err.h"
+
+// Brings hostname, hosts, machine-id and, if `dns` is not NULL, resolv.conf up to date, and returns
+// the host name to use. A file that cannot be written is a warning, and is tried at the next boot.
+char *identity_write(const char *etc, const char *name, const char *dns);
+// Replaces a world-readable file unless it holds `text` already. The boot cannot wait for the
+// disk, so unlike file_replace() this flushes nothing; ext4 orders the data before the rename.
+bool identity_put_file(const char *path, const char *text, err_t *err);

@@ -1,0 +1,34 @@
+// shed-agent: a guest's first process, and the program through which the host reaches it.
+#include <stdio.h>
+#include <unistd.h>
+
+#include "agent/boot.h"
+#include "agent/serve.h"
+#include "base/log.h"
+
+static const char usage[] =
+    "Usage: shed-agent serve --listen-dir DIR [--etc DIR]\n"
+    "       shed-agent version\n"
+    "\n"
+    "A shed starts its agent by itself. By hand, `serve` speaks the agent's protocol on\n"
+    "DIR/1024.sock and DIR/1026.sock, runs commands as you, and leaves the system alone.\n"
+    "It reads passwd, group and environment.d from the --etc folder, by default /etc.\n";
+
+int main(int argc, char **argv)
+{
+    log_set_source("shed-agent");
+    // The kernel passes on any word of its command line that it does not know.
+    if (getpid() == 1 && str_equal(argv[0], "/init"))
+        boot_run();
+
+    const char *command = argc > 1 ? argv[1] : "";
+    if (str_equal(command, "serve"))
+        return serve_main(argv + 2);
+    if (str_equal(command, "version") || str_equal(command, "--version")) {
+        puts("shed-agent " SHED_VERSION);
+        return 0;
+    }
+    bool asked = str_equal(command, "help") || str_equal(command, "--help");
+    fputs(usage, asked ? stdout : stderr);
+    return asked ? 0 : 2;
+}

@@ -1,0 +1,18 @@
+// What a process of ours sets up in itself or in a child.
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+#include <sys/types.h>
+
+// fork(2), but the child starts with every signal blocked, so none runs a handler of the parent's.
+pid_t process_fork(void);
+void process_block_signals(void);
+// Gives every signal its default action and unblocks it.
+void process_reset_signals(void);
+// Closes all descriptors but the standard three and `kept`, which may be -1.
+void process_close_others(int kept);
+// Children inherit the setting. Without the privilege, nothing changes.
+void process_shield_from_oom(bool shielded);
+// Reaps children until there are none, and tells whether that was in time. SIGCHLD must be blocked.
+bool process_outlive_children(int64_t timeout_ms);
