@@ -1,0 +1,2 @@
+shed_room(shed_qemu shed_vmm shed_net_addresses)
+shed_subfolders()
