@@ -108,6 +108,10 @@ static bool explain_syntax(loader_t *self)
     }
     if (lacks_colon)
         return fail_at(self, line, "expected 'key: value', with a space after the colon");
+    if (str_starts(text, "```"))
+        return fail_at(self, line, "this line is a Markdown code fence; remove it");
+    if (strstr(problem, "cannot start any token"))
+        return fail_at(self, line, "a value that begins with '@', '%%' or '`' must be quoted");
     if (parser->context && strstr(parser->context, "scanning an a"))
         return fail_at(self, line, "a value that begins with '*' or '&' must be quoted");
     if (strstr(problem, "mapping values are not allowed"))

@@ -92,6 +92,8 @@ TEST(mistakes_are_explained_without_the_value)
         {"a: 1\nb: hunter2\x1b\n", "f:2: this line has a control character"},
         {"a: *hunter2\n", "f:1: this alias has no anchor"},
         {"a: *\n", "f:1: a value that begins with '*'"},
+        {"a: @hunter2\n", "f:1: a value that begins with '@'"},
+        {"```yaml\na: 1\n```\n", "f:1: this line is a Markdown code fence"},
         {"a: !hunter2\n", "f:1: a value that begins with '!'"},
         {"a: &x [*x]\n", "f:1: this alias is inside"},
         {"a: {{hunter2}}\n", "f:1: a key must be text"},
