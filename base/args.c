@@ -292,9 +292,10 @@ static void put_commands(buf_t *page, const args_command_t *command)
 
 static void put_examples(buf_t *page, const char *examples)
 {
-    if (examples)
-        buf_puts(page, "\nExamples:\n");
-    while (!str_empty(examples)) {
+    if (!examples)
+        return;
+    buf_puts(page, "\nExamples:\n");
+    while (*examples) {
         size_t length = strcspn(examples, "\n");
         buf_printf(page, "  %.*s\n", (int)length, examples);
         examples += length + (examples[length] == '\n');

@@ -64,7 +64,7 @@ static int compare_rows(const void *left_slot, const void *right_slot)
 
 static json_t *sorted_rows(const api_survey_t *survey)
 {
-    autofree json_t **rows = NULL;
+    autofree json_t **rows = xcalloc(1, sizeof *rows);
     size_t count = 0;
     for (const api_answer_t *at = survey->answers; at < survey->answers + survey->count; at++) {
         // A Go server's empty list is null.
@@ -75,8 +75,7 @@ static json_t *sorted_rows(const api_survey_t *survey)
                 rows[count++] = make_row(json_array_get(sheds, i), at->server);
         }
     }
-    if (rows)
-        qsort(rows, count, sizeof *rows, compare_rows);
+    qsort(rows, count, sizeof *rows, compare_rows);
     json_t *sorted = json_array();
     for (size_t i = 0; i < count; i++)
         json_array_append_new(sorted, rows[i]);

@@ -9,10 +9,12 @@
 #include "proto/errors.h"
 #include "proto/names.h"
 
-static bool no_servers(err_t *err)
+static bool no_servers(const client_config_t *config, err_t *err)
 {
-    return err_set(err, "no server is configured\nAdd one with 'shed server add HOST'. For this "
-                        "machine, run 'shed-server serve' and then 'shed server add localhost'.");
+    return err_set(err,
+                   "no server is configured in %s\nAdd one with 'shed server add HOST'.\n"
+                   "For this machine, run 'shed-server serve', then 'shed server add localhost'.",
+                   config->path);
 }
 
 static char *server_names(const client_config_t *config)
@@ -45,7 +47,7 @@ const client_server_t *locate_server(cli_t *cli, err_t *err)
         return locate_named(config, cli->server_name, err);
     const client_server_t *server = client_config_default(config);
     if (!server && config->server_count == 0) {
-        no_servers(err);
+        no_servers(config, err);
     } else if (!server) {
         autofree char *names = server_names(config);
         err_set(err,
@@ -67,7 +69,7 @@ bool locate_servers(cli_t *cli, bool all, api_survey_t *survey, err_t *err)
     const client_config_t *config = cli_config(cli, err);
     for (size_t i = 0; config && i < config->server_count; i++)
         api_survey_add(survey, &config->servers[i]);
-    return config && (config->server_count > 0 || no_servers(err));
+    return config && (config->server_count > 0 || no_servers(config, err));
 }
 
 static const client_server_t *last_seen(const client_config_t *config, const char *name)
@@ -117,9 +119,9 @@ void locate_claim(cli_t *cli, const client_server_t *server, const char *name, c
 void locate_remember(cli_t *cli, const client_server_t *server, const char *name,
                      const json_t *shed)
 {
-    const client_server_t *cached = last_seen(cli->config, name);
-    if (!cli->server_name || cached == server ||
-        (!cached && server == client_config_default(cli->config)))
+    const client_server_t *meant = last_seen(cli->config, name);
+    meant = meant ? meant : client_config_default(cli->config);
+    if (!cli->server_name || (meant && meant == server))
         locate_claim(cli, server, name, shed);
 }
 
@@ -187,7 +189,7 @@ static void explain_search(const search_t *search, err_t *err)
         err_set(err, "shed '%s' not found on '%s', and %s", search->name, lacking,
                 search->silence.text);
     else if (search->lacking.count == 0)
-        no_servers(err);
+        no_servers(search->cli->config, err);
     else
         err_code(err, ERR_SHED_NOT_FOUND,
                  "shed '%s' not found on server%s '%s'\n"

@@ -68,7 +68,7 @@ void out_verbose(const char *format, ...)
 {
     va_list arguments;
     va_start(arguments, format);
-    autofree char *text = clean(TEXT_ONE_LINE, format, arguments);
+    autofree char *text = clean(TEXT_LINES, format, arguments);
     va_end(arguments);
     if (mode.verbosity > 0 && !mode.json)
         to_stderr("", text, "\n");
