@@ -13,6 +13,7 @@ add_subdirectory(proto)
 add_subdirectory(actors)
 add_subdirectory(agent)
 add_subdirectory(cli)
+add_subdirectory(packaging)
 
 if(SHED_TESTS)
   enable_testing()

@@ -20,6 +20,7 @@
     X(SHED_ALREADY_EXISTS, 409)                                                                    \
     X(SHED_ALREADY_RUNNING, 409)                                                                   \
     X(SHED_ALREADY_STOPPED, 409)                                                                   \
+    X(BODY_TOO_LARGE, 413)                                                                         \
     X(CONNECT_FAILED, 502)                                                                         \
     X(SHED_NOT_RUNNING, 503)                                                                       \
     X(SERVER_BUSY, 503)                                                                            \

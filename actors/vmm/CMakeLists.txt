@@ -1,1 +1,2 @@
+shed_room(shed_vmm shed_runtime)
 shed_subfolders()

@@ -1,0 +1,1 @@
+shed_room(shed_api shed_runtime PkgConfig::libmicrohttpd)

@@ -1,0 +1,259 @@
+// The life of a request. The library calls exchange_on_request() for the headers, for each piece
+// of the body, once at its end, and again after every resume until it is given a response.
+#include "actors/api/httpd.h"
+
+#include "actors/api/routes.h"
+#include "base/text.h"
+#include "proto/sse.h"
+
+#define BODY_MAX (2 * MIB)
+// Answering before a body ends closes the connection under the client, which may then never read
+// the answer. So up to this much of an oversized body is read and thrown away.
+#define DISCARD_MAX (64 * MIB)
+
+const server_config_t *exchange_config(const exchange_t *self)
+{
+    return actor_config(self->httpd->actor);
+}
+
+const char *exchange_default_backend(const exchange_t *self)
+{
+    return self->httpd->default_backend;
+}
+
+const char *exchange_parameter(const exchange_t *self, size_t index)
+{
+    assert(index < self->parameters.count);
+    return self->parameters.items[index];
+}
+
+const char *exchange_header(const exchange_t *self, const char *name)
+{
+    return MHD_lookup_connection_value(self->connection, MHD_HEADER_KIND, name);
+}
+
+const buf_t *exchange_body(const exchange_t *self)
+{
+    return &self->body;
+}
+
+// The library does not look at a suspended connection, so it would not see the client leave.
+static void on_hangup(struct ev_loop *loop, ev_io *watcher, UNUSED int events)
+{
+    exchange_t *self = watcher->data;
+    char byte;
+    ssize_t count = recv(watcher->fd, &byte, 1, MSG_PEEK);
+    if (count > 0) {
+        ev_io_stop(loop, watcher); // a pipelined request
+    } else if (!io_would_block(count)) {
+        self->client_gone = true;
+        ask_cancel(&self->ask);
+        exchange_resume(self);
+    }
+}
+
+void exchange_suspend(exchange_t *self)
+{
+    int fd =
+        MHD_get_connection_info(self->connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
+    MHD_suspend_connection(self->connection);
+    self->suspended = true;
+    ev_io_set(&self->hangup, fd, EV_READ);
+    ev_io_start(actor_loop(self->httpd->actor), &self->hangup);
+}
+
+void exchange_resume(exchange_t *self)
+{
+    if (!self->suspended)
+        return;
+    ev_io_stop(actor_loop(self->httpd->actor), &self->hangup);
+    self->suspended = false;
+    MHD_resume_connection(self->connection);
+    httpd_wake(self->httpd);
+}
+
+void exchange_set_response(exchange_t *self, int status, struct MHD_Response *response)
+{
+    assert(!self->response && response);
+    MHD_add_response_header(response, "X-Content-Type-Options", "nosniff");
+    self->status = status;
+    self->response = response;
+    exchange_resume(self);
+}
+
+void exchange_answer(exchange_t *self, int status, const json_t *body)
+{
+    if (self->streaming) {
+        stream_send(self, "complete", body);
+        stream_end(self);
+        return;
+    }
+    autofree char *line = body ? json_line(body) : NULL;
+    char *text = body ? xasprintf("%s\n", line) : xstrdup("");
+    struct MHD_Response *response =
+        MHD_create_response_from_buffer(strlen(text), text, MHD_RESPMEM_MUST_FREE);
+    if (body)
+        MHD_add_response_header(response, "Content-Type", "application/json");
+    exchange_set_response(self, status, response);
+}
+
+void exchange_error(exchange_t *self, const err_t *err)
+{
+    autojson json_t *body = error_body(err);
+    int status = error_status(err->code);
+    if (self->streaming || (self->wants_progress && status != MHD_HTTP_BAD_REQUEST)) {
+        // Clients read the code and message either nested or at the top.
+        json_object_update(body, json_object_get(body, "error"));
+        stream_send(self, "error", body);
+        stream_end(self);
+    } else {
+        exchange_answer(self, status, body);
+    }
+}
+
+void exchange_fail(exchange_t *self, int code, const char *format, ...)
+{
+    err_t err;
+    va_list arguments;
+    va_start(arguments, format);
+    err_vcode(&err, code, format, arguments);
+    va_end(arguments);
+    exchange_error(self, &err);
+}
+
+void exchange_offer_progress(exchange_t *self)
+{
+    const char *accept = exchange_header(self, "Accept");
+    self->wants_progress = accept && strcasestr(accept, SSE_MEDIA_TYPE);
+}
+
+static void on_progress(void *context, msg_t *msg)
+{
+    const msg_progress_t *progress = MSG_AS(progress, msg);
+    autojson json_t *event = json_pack("{s:s}", "phase", "");
+    json_put_string(event, "message", progress->message);
+    if (progress->warning)
+        json_object_set_new(event, "warning", json_true());
+    stream_send(context, "progress", event);
+}
+
+static void on_answer(void *context, msg_t *reply, const err_t *err)
+{
+    exchange_t *self = context;
+    self->ask = NULL;
+    if (reply)
+        self->on_reply(self, reply);
+    else
+        exchange_error(self, err);
+}
+
+void exchange_ask(exchange_t *self, const char *to, const msg_t *msg, int64_t timeout_ms,
+                  reply_fn *on_reply)
+{
+    assert(!self->ask);
+    self->on_reply = on_reply;
+    self->ask = actor_ask(self->httpd->actor, to, msg, timeout_ms, on_answer, self);
+    if (self->wants_progress)
+        ask_on_progress(self->ask, on_progress);
+}
+
+static void refuse_size(exchange_t *self)
+{
+    exchange_fail(self, ERR_BODY_TOO_LARGE, "the request body is larger than the limit of %zu MiB",
+                  BODY_MAX / MIB);
+}
+
+// Whether the headers alone show that the body is not worth waiting for.
+static bool announces_too_much(const exchange_t *self)
+{
+    const char *length = exchange_header(self, "Content-Length");
+    int64_t bytes, limit = (int64_t)(exchange_header(self, "Expect") ? BODY_MAX : DISCARD_MAX);
+    return length && text_to_int(length, limit + 1, INT64_MAX, &bytes);
+}
+
+static void dispatch(exchange_t *self, const char *method, const char *url)
+{
+    autobuf buf_t allowed = {0};
+    const route_t *route = routes_match(method, url, &self->parameters, &allowed);
+    if (self->received > BODY_MAX) {
+        refuse_size(self);
+    } else if (route) {
+        route->handle(self);
+    } else if (buf_len(&allowed) == 0) {
+        exchange_fail(self, ERR_NOT_FOUND, "no such route: %.200s", url);
+    } else {
+        exchange_fail(self, ERR_METHOD_NOT_ALLOWED, "%.200s takes %s, not %.20s", url,
+                      buf_data(&allowed), method);
+        MHD_add_response_header(self->response, "Allow", buf_data(&allowed));
+    }
+}
+
+static exchange_t *exchange_new(httpd_t *httpd, struct MHD_Connection *connection)
+{
+    exchange_t *self = xcalloc(1, sizeof *self);
+    self->httpd = httpd;
+    self->place = zlistx_add_end(httpd->exchanges, self);
+    self->connection = connection;
+    ev_init(&self->hangup, on_hangup);
+    self->hangup.data = self;
+    return self;
+}
+
+static enum MHD_Result queue_response(exchange_t *self)
+{
+    enum MHD_Result queued =
+        MHD_queue_response(self->connection, (unsigned)self->status, self->response);
+    MHD_destroy_response(self->response);
+    self->response = NULL;
+    return queued;
+}
+
+enum MHD_Result exchange_on_request(void *httpd, struct MHD_Connection *connection, const char *url,
+                                    const char *method, UNUSED const char *version,
+                                    const char *upload, size_t *upload_size, void **slot)
+{
+    exchange_t *self = *slot;
+    if (!self) {
+        *slot = self = exchange_new(httpd, connection);
+        if (!announces_too_much(self))
+            return MHD_YES;
+        refuse_size(self);
+        return queue_response(self);
+    }
+    if (*upload_size) {
+        self->received += *upload_size;
+        if (self->received <= BODY_MAX)
+            buf_append(&self->body, upload, *upload_size);
+        *upload_size = 0;
+        return self->received <= DISCARD_MAX ? MHD_YES : MHD_NO;
+    }
+    if (!self->dispatched) {
+        self->dispatched = true;
+        dispatch(self, method, url);
+        buf_free(&self->body);
+    }
+    if (self->client_gone)
+        return MHD_NO;
+    if (self->response)
+        return queue_response(self);
+    exchange_suspend(self);
+    return MHD_YES;
+}
+
+void exchange_on_completed(UNUSED void *httpd, UNUSED struct MHD_Connection *connection,
+                           void **slot, UNUSED enum MHD_RequestTerminationCode why)
+{
+    exchange_t *self = *slot;
+    if (!self)
+        return;
+    ask_cancel(&self->ask);
+    ev_io_stop(actor_loop(self->httpd->actor), &self->hangup);
+    ev_timer_stop(actor_loop(self->httpd->actor), &self->keepalive);
+    if (self->response)
+        MHD_destroy_response(self->response);
+    zlistx_delete(self->httpd->exchanges, self->place);
+    strv_free(&self->parameters);
+    buf_free(&self->body);
+    buf_free(&self->events);
+    free_at(slot);
+}

@@ -1,0 +1,30 @@
+// One HTTP request and its response, as a route's handler sees it.
+//
+// A handler gets the request whole. It ends by answering, or by asking an actor, whose answer then
+// does the same. If the client leaves first, the ask is withdrawn and no callback follows.
+#pragma once
+
+#include "actors/runtime/actor.h"
+#include "base/json.h"
+
+typedef struct exchange exchange_t;
+typedef void reply_fn(exchange_t *exchange, msg_t *reply);
+
+const server_config_t *exchange_config(const exchange_t *exchange);
+const char *exchange_default_backend(const exchange_t *exchange);
+// The decoded path segment that the route's `index`th {placeholder} matched.
+const char *exchange_parameter(const exchange_t *exchange, size_t index);
+const char *exchange_header(const exchange_t *exchange, const char *name);
+const buf_t *exchange_body(const exchange_t *exchange);
+
+// If the client accepts server-sent events, it gets the next ask's progress as `progress` events,
+// and the answer as `complete` or `error`. A 400 that comes before any progress stays a plain one.
+void exchange_offer_progress(exchange_t *exchange);
+// A failure is answered with its error; a reply goes to `on_reply`.
+void exchange_ask(exchange_t *exchange, const char *to, const msg_t *msg, int64_t timeout_ms,
+                  reply_fn *on_reply);
+
+// `body` may be NULL.
+void exchange_answer(exchange_t *exchange, int status, const json_t *body);
+void exchange_error(exchange_t *exchange, const err_t *err);
+void exchange_fail(exchange_t *exchange, int code, const char *format, ...) PRINTF_LIKE(3, 4);

@@ -1,0 +1,157 @@
+// The listening socket and the library's turn in the loop.
+#include "actors/api/httpd.h"
+
+#include "actors/api/api.h"
+#include "base/log.h"
+#include "base/sock.h"
+
+enum {
+    CONNECTIONS_MAX = 4096,
+    IDLE_TIMEOUT_S = 120,
+    CONNECTION_MEMORY = 64 * 1024, // the request line and headers must fit in it
+    ACCEPT_BATCH = 64,
+    ACCEPT_PAUSE_MS = 100,
+};
+
+static void run_library(httpd_t *self)
+{
+    struct ev_loop *loop = actor_loop(self->actor);
+    MHD_run(self->daemon);
+    MHD_UNSIGNED_LONG_LONG wait_ms;
+    ev_timer_stop(loop, &self->timeout);
+    if (MHD_get_timeout(self->daemon, &wait_ms) == MHD_YES) {
+        ev_timer_set(&self->timeout, (double)wait_ms / SECOND_MS, 0);
+        ev_timer_start(loop, &self->timeout);
+    }
+}
+
+static void on_ready(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int events)
+{
+    run_library(watcher->data);
+}
+
+static void on_timeout(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    run_library(timer->data);
+}
+
+void httpd_wake(httpd_t *self)
+{
+    ev_feed_event(actor_loop(self->actor), &self->ready, EV_READ);
+}
+
+// Past its own limit the library leaves clients waiting, so we turn them away before it.
+static void refuse(int fd)
+{
+    err_t err;
+    err_code(&err, ERR_SERVER_BUSY, "the server is at its limit of %d connections; try again",
+             CONNECTIONS_MAX);
+    autojson json_t *body = error_body(&err);
+    autofree char *text = json_line(body);
+    autobuf buf_t response = {0};
+    buf_printf(&response,
+               "HTTP/1.1 503 Service Unavailable\r\nContent-Type: application/json\r\n"
+               "Content-Length: %zu\r\nConnection: close\r\n\r\n%s",
+               strlen(text), text);
+    buf_write(&response, fd);
+    close(fd);
+}
+
+static void admit(httpd_t *self, int fd)
+{
+    struct sockaddr_storage peer;
+    socklen_t size = sizeof peer;
+    if (MHD_get_daemon_info(self->daemon, MHD_DAEMON_INFO_CURRENT_CONNECTIONS)->num_connections >=
+        CONNECTIONS_MAX)
+        refuse(fd);
+    else if (getpeername(fd, (struct sockaddr *)&peer, &size) == 0)
+        MHD_add_connection(self->daemon, fd, (struct sockaddr *)&peer, size);
+    else
+        close(fd);
+}
+
+static void on_connection(struct ev_loop *loop, ev_io *watcher, UNUSED int events)
+{
+    httpd_t *self = watcher->data;
+    int fd = 0;
+    for (int i = 0; i < ACCEPT_BATCH && (fd = sock_accept(watcher->fd)) >= 0; i++)
+        admit(self, fd);
+    if (fd < 0 && (errno == EMFILE || errno == ENFILE)) {
+        ev_io_stop(loop, watcher);
+        ev_timer_again(loop, &self->accept_pause);
+    }
+    httpd_wake(self);
+}
+
+static void on_pause_over(struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    httpd_t *self = timer->data;
+    ev_timer_stop(loop, timer);
+    ev_io_start(loop, &self->listener);
+}
+
+// The library would decode the path before it is split, turning %2F into a separator.
+static size_t leave_escaped(UNUSED void *context, UNUSED struct MHD_Connection *connection,
+                            char *text)
+{
+    return strlen(text);
+}
+
+static void *create(actor_t *actor, const void *arguments, err_t *err)
+{
+    const server_config_t *config = actor_config(actor);
+    autoclose int listener = sock_listen_tcp(config->http_address, config->http_port, err);
+    if (listener < 0) {
+        err_set(err, "%s; choose another http_port or bind_address in server.yaml", err->text);
+        return NULL;
+    }
+    httpd_t *self = xcalloc(1, sizeof *self);
+    // clang-format off
+    self->daemon = MHD_start_daemon(
+        MHD_USE_EPOLL | MHD_USE_NO_LISTEN_SOCKET | MHD_ALLOW_SUSPEND_RESUME, 0, NULL, NULL,
+        exchange_on_request, self,
+        MHD_OPTION_NOTIFY_COMPLETED, exchange_on_completed, self,
+        MHD_OPTION_UNESCAPE_CALLBACK, leave_escaped, NULL,
+        MHD_OPTION_CONNECTION_LIMIT, (unsigned)(2 * CONNECTIONS_MAX),
+        MHD_OPTION_CONNECTION_TIMEOUT, (unsigned)IDLE_TIMEOUT_S,
+        MHD_OPTION_CONNECTION_MEMORY_LIMIT, (size_t)CONNECTION_MEMORY,
+        MHD_OPTION_END);
+    // clang-format on
+    if (!self->daemon) {
+        free(self);
+        err_errno(err, "cannot start the HTTP server");
+        return NULL;
+    }
+    self->actor = actor;
+    self->default_backend = arguments;
+    self->exchanges = zlistx_new();
+    int library = MHD_get_daemon_info(self->daemon, MHD_DAEMON_INFO_EPOLL_FD)->epoll_fd;
+    ev_io_init(&self->listener, on_connection, listener, EV_READ);
+    fd_take(&listener);
+    ev_io_init(&self->ready, on_ready, library, EV_READ);
+    ev_init(&self->timeout, on_timeout);
+    ev_timer_init(&self->accept_pause, on_pause_over, 0, (double)ACCEPT_PAUSE_MS / SECOND_MS);
+    self->listener.data = self->ready.data = self->timeout.data = self->accept_pause.data = self;
+    ev_io_start(actor_loop(actor), &self->listener);
+    ev_io_start(actor_loop(actor), &self->ready);
+    return self;
+}
+
+static void destroy(void *state)
+{
+    httpd_t *self = state;
+    close(self->listener.fd);
+    // Every ask has failed by now; this sends those errors.
+    MHD_run(self->daemon);
+    // The library aborts if it is stopped with a connection suspended.
+    for (exchange_t *each = zlistx_first(self->exchanges); each;
+         each = zlistx_next(self->exchanges)) {
+        each->client_gone = true;
+        exchange_resume(each);
+    }
+    MHD_stop_daemon(self->daemon);
+    zlistx_destroy(&self->exchanges);
+    free(self);
+}
+
+const actor_class_t api_actor = {.create = create, .destroy = destroy};

@@ -1,0 +1,57 @@
+// libmicrohttpd, driven from the actor's loop. What httpd.c, exchange.c and stream.c share.
+#pragma once
+
+#include <microhttpd.h>
+
+#include "actors/api/exchange.h"
+
+typedef struct {
+    actor_t *actor;
+    const char *default_backend;
+    struct MHD_Daemon *daemon;
+    ev_io listener, ready;
+    ev_timer timeout, accept_pause;
+    zlistx_t *exchanges;
+} httpd_t;
+
+struct exchange {
+    httpd_t *httpd;
+    void *place; // in httpd's list
+    struct MHD_Connection *connection;
+    strv_t parameters;
+    buf_t body;
+    size_t received; // more than the body holds, if that was too large
+    bool dispatched, suspended, client_gone;
+    ev_io hangup;
+
+    ask_t *ask;
+    reply_fn *on_reply;
+    bool wants_progress;
+
+    struct MHD_Response *response; // made, and not yet given to the library
+    int status;
+
+    bool streaming, stream_ended;
+    buf_t events; // not yet taken by the library
+    ev_timer keepalive;
+};
+
+// httpd.c
+// Has the library run soon; resuming a connection does not wake it by itself.
+void httpd_wake(httpd_t *httpd);
+
+// exchange.c
+enum MHD_Result exchange_on_request(void *httpd, struct MHD_Connection *connection, const char *url,
+                                    const char *method, const char *version, const char *upload,
+                                    size_t *upload_size, void **slot);
+void exchange_on_completed(void *httpd, struct MHD_Connection *connection, void **slot,
+                           enum MHD_RequestTerminationCode why);
+void exchange_set_response(exchange_t *exchange, int status, struct MHD_Response *response);
+// Takes the connection out of the library's hands, and watches for the client to leave.
+void exchange_suspend(exchange_t *exchange);
+void exchange_resume(exchange_t *exchange);
+
+// stream.c
+// Sends one event, beginning the stream if need be.
+void stream_send(exchange_t *exchange, const char *name, const json_t *data);
+void stream_end(exchange_t *exchange);

@@ -1,0 +1,109 @@
+// The routes of a shed's life.
+#include "actors/api/routes.h"
+
+#include "proto/names.h"
+
+static void answer_listing(exchange_t *exchange, msg_t *reply)
+{
+    autojson json_t *body = json_pack("{s:O}", "sheds", MSG_AS(shed_listing, reply)->sheds);
+    exchange_answer(exchange, 200, body);
+}
+
+static void answer_shed(exchange_t *exchange, msg_t *reply)
+{
+    exchange_answer(exchange, 200, MSG_AS(shed_info, reply)->shed);
+}
+
+static void answer_created(exchange_t *exchange, msg_t *reply)
+{
+    exchange_answer(exchange, 201, MSG_AS(shed_info, reply)->shed);
+}
+
+static void answer_nothing(exchange_t *exchange, UNUSED msg_t *reply)
+{
+    exchange_answer(exchange, 204, NULL);
+}
+
+void route_shed_list(exchange_t *exchange)
+{
+    exchange_ask(exchange, ACTOR_SHEDS, MSG(shed_list), TIMEOUT_QUICK_MS, answer_listing);
+}
+
+void route_shed_get(exchange_t *exchange)
+{
+    exchange_ask(exchange, ACTOR_SHEDS, MSG(shed_get, .name = exchange_parameter(exchange, 0)),
+                 TIMEOUT_QUICK_MS, answer_shed);
+}
+
+void route_shed_start(exchange_t *exchange)
+{
+    exchange_offer_progress(exchange);
+    exchange_ask(exchange, ACTOR_SHEDS, MSG(shed_start, .name = exchange_parameter(exchange, 0)),
+                 TIMEOUT_SLOW_MS, answer_shed);
+}
+
+void route_shed_stop(exchange_t *exchange)
+{
+    exchange_offer_progress(exchange);
+    exchange_ask(exchange, ACTOR_SHEDS, MSG(shed_stop, .name = exchange_parameter(exchange, 0)),
+                 TIMEOUT_SLOW_MS, answer_shed);
+}
+
+void route_shed_delete(exchange_t *exchange)
+{
+    exchange_ask(exchange, ACTOR_SHEDS, MSG(shed_delete, .name = exchange_parameter(exchange, 0)),
+                 TIMEOUT_SLOW_MS, answer_nothing);
+}
+
+// A field may be missing or null.
+static bool check_type(const json_t *body, const char *key, json_type type, err_t *err)
+{
+    const json_t *value = json_object_get(body, key);
+    return !value || json_is_null(value) || json_typeof(value) == type ||
+           err_code(err, ERR_INVALID_REQUEST, "'%s' must be %s", key,
+                    type == JSON_STRING ? "a string" : "a whole number");
+}
+
+// Ignoring one of these would make a shed that is not what was asked for.
+static bool check_unused(const json_t *body, const char *key, err_t *err)
+{
+    const json_t *value = json_object_get(body, key);
+    return (!json_string_length(value) && !json_array_size(value)) ||
+           err_code(err, ERR_INVALID_REQUEST, "this server does not support '%s'", key);
+}
+
+static bool check_create(const json_t *body, err_t *err)
+{
+    return name_check_shed(json_get_string(body, "name"), err) &&
+           check_type(body, "image", JSON_STRING, err) &&
+           check_type(body, "backend", JSON_STRING, err) &&
+           check_type(body, "cpus", JSON_INTEGER, err) &&
+           check_type(body, "memory_mb", JSON_INTEGER, err) &&
+           check_type(body, "upper_size_bytes", JSON_INTEGER, err) &&
+           check_unused(body, "repo", err) && check_unused(body, "local_dir", err) &&
+           check_unused(body, "add_dirs", err) && check_unused(body, "from_snapshot", err);
+}
+
+void route_shed_create(exchange_t *exchange)
+{
+    err_t err;
+    const buf_t *text = exchange_body(exchange);
+    autojson json_t *body = json_parse_object(buf_data(text), buf_len(text), &err);
+    if (!body) {
+        // An odd code, but the one that existing clients get.
+        exchange_fail(exchange, ERR_INVALID_SHED_NAME, "invalid request body: %s", err.text);
+        return;
+    }
+    if (!check_create(body, &err)) {
+        exchange_error(exchange, &err);
+        return;
+    }
+    exchange_offer_progress(exchange);
+    exchange_ask(
+        exchange, ACTOR_SHEDS,
+        MSG(shed_create, .name = json_get_string(body, "name"),
+            .image = json_get_string(body, "image"), .backend = json_get_string(body, "backend"),
+            .cpus = json_get_int(body, "cpus"), .memory_mb = json_get_int(body, "memory_mb"),
+            .upper_size_bytes = json_get_int(body, "upper_size_bytes")),
+        TIMEOUT_SLOW_MS, answer_created);
+}

@@ -1,0 +1,27 @@
+// The route table, and the handlers that it names.
+#pragma once
+
+#include "actors/api/exchange.h"
+
+typedef struct {
+    const char *method;
+    const char *pattern; // a {placeholder} matches one segment
+    void (*handle)(exchange_t *exchange);
+} route_t;
+
+// Finds the route of a still escaped path, and fills `parameters` with its decoded placeholders.
+// If there is none, `allowed` lists the methods that the path does have.
+const route_t *routes_match(const char *method, const char *path, strv_t *parameters,
+                            buf_t *allowed);
+
+// route_server.c
+void route_info(exchange_t *exchange);
+void route_host_key(exchange_t *exchange);
+
+// route_sheds.c
+void route_shed_list(exchange_t *exchange);
+void route_shed_create(exchange_t *exchange);
+void route_shed_get(exchange_t *exchange);
+void route_shed_start(exchange_t *exchange);
+void route_shed_stop(exchange_t *exchange);
+void route_shed_delete(exchange_t *exchange);

@@ -1,0 +1,64 @@
+// A response of server-sent events. The connection is suspended whenever there is nothing to send.
+#include "actors/api/httpd.h"
+
+#include "proto/sse.h"
+
+enum {
+    KEEPALIVE_S = 25,
+    BLOCK_BYTES = 16 * 1024,
+    UNSENT_MAX = 1024 * 1024, // past this, a client that does not read misses progress
+};
+
+static ssize_t read_events(void *context, UNUSED uint64_t position, char *into, size_t room)
+{
+    exchange_t *self = context;
+    if (self->client_gone)
+        return MHD_CONTENT_READER_END_WITH_ERROR;
+    size_t count = buf_len(&self->events) < room ? buf_len(&self->events) : room;
+    if (count == 0 && self->stream_ended)
+        return MHD_CONTENT_READER_END_OF_STREAM;
+    if (count == 0)
+        exchange_suspend(self);
+    memcpy(into, buf_data(&self->events), count);
+    buf_consume(&self->events, count);
+    return (ssize_t)count;
+}
+
+static void on_keepalive(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    exchange_t *self = timer->data;
+    if (buf_len(&self->events) == 0)
+        buf_puts(&self->events, SSE_KEEPALIVE);
+    exchange_resume(self);
+}
+
+static void begin(exchange_t *self)
+{
+    struct MHD_Response *response =
+        MHD_create_response_from_callback(MHD_SIZE_UNKNOWN, BLOCK_BYTES, read_events, self, NULL);
+    MHD_add_response_header(response, "Content-Type", SSE_MEDIA_TYPE);
+    MHD_add_response_header(response, "Cache-Control", "no-cache");
+    self->streaming = true;
+    ev_timer_init(&self->keepalive, on_keepalive, KEEPALIVE_S, KEEPALIVE_S);
+    self->keepalive.data = self;
+    ev_timer_start(actor_loop(self->httpd->actor), &self->keepalive);
+    exchange_set_response(self, MHD_HTTP_OK, response);
+}
+
+void stream_send(exchange_t *self, const char *name, const json_t *data)
+{
+    if (!self->streaming)
+        begin(self);
+    if (buf_len(&self->events) > UNSENT_MAX && str_equal(name, "progress"))
+        return;
+    autofree char *line = data ? json_line(data) : xstrdup("{}");
+    sse_format(&self->events, name, line);
+    exchange_resume(self);
+}
+
+void stream_end(exchange_t *self)
+{
+    self->stream_ended = true;
+    ev_timer_stop(actor_loop(self->httpd->actor), &self->keepalive);
+    exchange_resume(self);
+}

@@ -1,0 +1,26 @@
+// `shed-server config-validate`.
+#include "actors/backends.h"
+#include "actors/commands.h"
+
+static bool run_validate(const args_t *args, err_t *err)
+{
+    autoconfig server_config_t *config = server_config_load(args_value(args, "config"), err);
+    backends_t backends;
+    if (!config || !backends_choose(config, &backends, err))
+        return false;
+    for (size_t i = 0; i < config->warnings.count; i++)
+        fprintf(stderr, "Warning: %s\n", config->warnings.items[i]);
+    const char *backend = backends.fallback->name;
+    printf("config OK\nbackend: %s\ndefault_image: %s\n", backend,
+           server_config_backend(config, backend)->default_image);
+    printf("file: %s\nstate_dir: %s\n", config->path ? config->path : "none, so all defaults",
+           config->state_dir);
+    return true;
+}
+
+const args_command_t validate_command = {
+    .name = "config-validate",
+    .summary = "Check server.yaml, and show what it selects",
+    .examples = "shed-server config-validate --config lab.yaml",
+    .run = run_validate,
+};

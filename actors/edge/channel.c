@@ -1,0 +1,224 @@
+#include "actors/edge/channel.h"
+
+#include <unistd.h>
+
+#include "actors/edge/dial.h"
+#include "base/clock.h"
+#include "base/log.h"
+#include "proto/agentproto.h"
+
+enum {
+    HURRIED_RETRY_MS = 10, // each try costs a booting guest a little, and a late one the user
+    HURRY_FOR_MS = 30000,
+    FIRST_RETRY_MS = 50,
+    LAST_RETRY_MS = 2000,
+    STEADY_AFTER_MS = 1000,                // a connection that lasted this long resets the delay
+    SILENCE_MS = 3 * AGENT_BEAT_MS + 5000, // three missed heartbeats
+    READ_BYTES = 64 * 1024,
+    UNREAD_MAX = 2 * FRAME_PAYLOAD_MAX,
+};
+
+struct channel {
+    struct ev_loop *loop;
+    char *name, *socket;
+    const channel_events_t *events;
+    void *context;
+
+    dial_t *dial;
+    int fd;
+    char *greeting_id; // of the health request, until it is answered
+    bool open;
+    buf_t in, out;
+    ev_io reader, writer;
+    ev_timer timer; // while connected, for silence; otherwise for the next try
+    int64_t retry_ms, hurry_until_ms, opened_ms;
+};
+
+static void set_timer(channel_t *self, int64_t ms)
+{
+    self->timer.repeat = (double)ms / SECOND_MS;
+    ev_timer_again(self->loop, &self->timer);
+}
+
+static void disconnect(channel_t *self)
+{
+    dial_cancel(&self->dial);
+    ev_io_stop(self->loop, &self->reader);
+    ev_io_stop(self->loop, &self->writer);
+    ev_timer_stop(self->loop, &self->timer);
+    fd_close(&self->fd);
+    buf_free(&self->in);
+    buf_free(&self->out);
+    free_at(&self->greeting_id);
+    self->open = false;
+}
+
+static void retry(channel_t *self, log_level_t level, const char *why)
+{
+    bool was_open = self->open;
+    disconnect(self);
+    if (was_open) {
+        log_line(level, "lost the channel to shed '%s': %s", self->name, why);
+        if (clock_steady_ms() - self->opened_ms > STEADY_AFTER_MS)
+            self->retry_ms = FIRST_RETRY_MS;
+    }
+    if (clock_ms_until(self->hurry_until_ms) > 0) {
+        set_timer(self, HURRIED_RETRY_MS);
+    } else {
+        set_timer(self, self->retry_ms);
+        self->retry_ms = 2 * self->retry_ms < LAST_RETRY_MS ? 2 * self->retry_ms : LAST_RETRY_MS;
+    }
+    if (was_open)
+        self->events->lost(self->context);
+}
+
+static void take_envelope(channel_t *self, const envelope_t *envelope)
+{
+    if (self->open || !envelope_is(envelope, NAMESPACE_HEALTH, ENVELOPE_RESPONSE)) {
+        self->events->received(self->context, envelope);
+    } else if (str_equal(envelope->in_reply_to, self->greeting_id)) {
+        self->open = true;
+        self->opened_ms = clock_steady_ms();
+        self->hurry_until_ms = 0;
+        self->events->opened(self->context);
+    }
+}
+
+static void on_readable(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int events)
+{
+    channel_t *self = watcher->data;
+    ssize_t count = buf_read(&self->in, self->fd, READ_BYTES);
+    if (count <= 0) {
+        if (!io_would_block(count))
+            retry(self, LOG_LEVEL_DEBUG, "it was closed");
+        return;
+    }
+    set_timer(self, SILENCE_MS);
+    frame_t frame;
+    frame_status_t status;
+    for (; (status = frame_peek(&self->in, &frame)) == FRAME_READY;
+         frame_consume(&self->in, &frame)) {
+        if (frame.type != FRAME_MESSAGE)
+            continue;
+        err_t err;
+        autoenvelope envelope_t envelope = {0};
+        if (!envelope_decode(frame.payload, frame.length, &envelope, &err)) {
+            retry(self, LOG_LEVEL_WARN, "it sent a malformed envelope");
+            return;
+        }
+        take_envelope(self, &envelope);
+    }
+    if (status == FRAME_TOO_LARGE)
+        retry(self, LOG_LEVEL_WARN, "it sent an oversized frame");
+    else if (buf_len(&self->in) == 0)
+        buf_free(&self->in);
+}
+
+// A failed write is left for the reader to notice, so that no sender sees the channel change.
+static void flush(channel_t *self)
+{
+    ssize_t count = buf_write(&self->out, self->fd);
+    if (buf_len(&self->out) > 0 && (count >= 0 || io_would_block(count))) {
+        ev_io_start(self->loop, &self->writer);
+    } else {
+        ev_io_stop(self->loop, &self->writer);
+        buf_free(&self->out);
+    }
+}
+
+static void on_writable(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int events)
+{
+    flush(watcher->data);
+}
+
+static void on_dialled(void *context, int fd, const err_t *err)
+{
+    channel_t *self = context;
+    self->dial = NULL;
+    if (fd < 0) {
+        retry(self, LOG_LEVEL_DEBUG, err->text);
+        return;
+    }
+    self->fd = fd;
+    ev_io_set(&self->reader, fd, EV_READ);
+    ev_io_set(&self->writer, fd, EV_WRITE);
+    ev_io_start(self->loop, &self->reader);
+    set_timer(self, SILENCE_MS);
+}
+
+static void connect_now(channel_t *self)
+{
+    ev_timer_stop(self->loop, &self->timer);
+    // The payload is what tells the agent that this is the channel, and not a passing check.
+    autoenvelope envelope_t greeting =
+        envelope_make(NAMESPACE_HEALTH, ENVELOPE_REQUEST, "{\"extensions\":[]}");
+    str_set(&self->greeting_id, greeting.id);
+    autobuf buf_t opening = {0};
+    envelope_append_frame(&opening, &greeting, &(err_t){0});
+    self->dial =
+        dial_start(self->loop, self->socket, AGENT_PORT_MESSAGES, &opening, on_dialled, self);
+}
+
+static void on_timer(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    channel_t *self = timer->data;
+    if (self->fd >= 0)
+        retry(self, LOG_LEVEL_WARN, "it has sent no heartbeat");
+    else
+        connect_now(self);
+}
+
+channel_t *channel_new(struct ev_loop *loop, const char *name, const char *socket,
+                       const channel_events_t *events, void *context)
+{
+    channel_t *self = xcalloc(1, sizeof *self);
+    *self = (channel_t){
+        .loop = loop,
+        .name = xstrdup(name),
+        .socket = xstrdup(socket),
+        .events = events,
+        .context = context,
+        .fd = -1,
+        .retry_ms = FIRST_RETRY_MS,
+    };
+    ev_init(&self->reader, on_readable);
+    ev_init(&self->writer, on_writable);
+    ev_init(&self->timer, on_timer);
+    self->reader.data = self->writer.data = self->timer.data = self;
+    connect_now(self);
+    return self;
+}
+
+void channel_destroy(channel_t **channel)
+{
+    channel_t *self = *channel;
+    disconnect(self);
+    free(self->name);
+    free(self->socket);
+    free_at(channel);
+}
+
+bool channel_is_open(const channel_t *self)
+{
+    return self->open;
+}
+
+void channel_hurry(channel_t *self)
+{
+    if (self->open)
+        return;
+    self->hurry_until_ms = clock_steady_ms() + HURRY_FOR_MS;
+    self->retry_ms = FIRST_RETRY_MS;
+    if (self->fd < 0 && !self->dial)
+        connect_now(self);
+}
+
+bool channel_send(channel_t *self, const envelope_t *envelope)
+{
+    if (!self->open || buf_len(&self->out) > UNREAD_MAX ||
+        !envelope_append_frame(&self->out, envelope, &(err_t){0}))
+        return false;
+    if (!ev_is_active(&self->writer))
+        flush(self);
+    return true;
+}

@@ -1,0 +1,27 @@
+// The connection that the server holds to an agent's port 1026: envelopes both ways, opened with a
+// health request, and opened again for as long as the channel exists.
+#pragma once
+
+#include <ev.h>
+
+#include "proto/envelope.h"
+
+typedef struct channel channel_t;
+
+// None of these may destroy the channel.
+typedef struct {
+    void (*opened)(void *context);
+    void (*received)(void *context, const envelope_t *envelope);
+    void (*lost)(void *context); // only after `opened`
+} channel_events_t;
+
+// `name` is the shed's, for the log.
+channel_t *channel_new(struct ev_loop *loop, const char *name, const char *socket,
+                       const channel_events_t *events, void *context);
+void channel_destroy(channel_t **channel);
+
+bool channel_is_open(const channel_t *channel);
+// Somebody is waiting: for a while, try to connect often.
+void channel_hurry(channel_t *channel);
+// False if the channel is not open, or the guest has left too much unread.
+bool channel_send(channel_t *channel, const envelope_t *envelope);

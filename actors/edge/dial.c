@@ -1,0 +1,151 @@
+#include "actors/edge/dial.h"
+
+#include <errno.h>
+#include <string.h>
+#include <sys/socket.h>
+
+#include "base/clock.h"
+#include "base/sock.h"
+
+enum {
+    DIAL_TIMEOUT_MS = 30000,
+    BACKLOG_RETRY_MS = 10,
+    LINE_MAX_BYTES = 256,
+};
+
+struct dial {
+    struct ev_loop *loop;
+    char *socket;
+    int fd;
+    int64_t deadline_ms;
+    ev_io io;
+    ev_timer timer;
+    buf_t out, line, opening;
+    bool accepted;
+    dial_fn *done;
+    void *context;
+};
+
+void dial_cancel(dial_t **slot)
+{
+    dial_t *dial = *slot;
+    if (!dial)
+        return;
+    ev_io_stop(dial->loop, &dial->io);
+    ev_timer_stop(dial->loop, &dial->timer);
+    fd_close(&dial->fd);
+    buf_free(&dial->out);
+    buf_free(&dial->line);
+    buf_free(&dial->opening);
+    free(dial->socket);
+    free_at(slot);
+}
+
+static void finish(dial_t *dial, const err_t *err)
+{
+    dial_fn *done = dial->done;
+    void *context = dial->context;
+    int fd = err ? -1 : fd_take(&dial->fd);
+    dial_cancel(&dial);
+    done(context, fd, err);
+}
+
+static void await(dial_t *dial, int events)
+{
+    ev_io_stop(dial->loop, &dial->io);
+    ev_io_set(&dial->io, dial->fd, events);
+    ev_io_start(dial->loop, &dial->io);
+}
+
+// Reads toward the end of the answer and not a byte further. Returns as read(2) does.
+static ssize_t read_line(dial_t *dial)
+{
+    char peeked[LINE_MAX_BYTES];
+    ssize_t count = recv(dial->fd, peeked, sizeof peeked - buf_len(&dial->line), MSG_PEEK);
+    if (count <= 0)
+        return count;
+    const char *newline = memchr(peeked, '\n', (size_t)count);
+    return buf_read(&dial->line, dial->fd, (size_t)(newline ? newline + 1 - peeked : count));
+}
+
+// Goes as far as it can without waiting. False if the other end broke off.
+static bool converse(dial_t *dial, bool *complete)
+{
+    for (;;) {
+        bool writing = buf_len(&dial->out) > 0;
+        if (!writing && dial->accepted)
+            return *complete = true;
+        ssize_t count = writing ? buf_write(&dial->out, dial->fd) : read_line(dial);
+        if (io_would_block(count)) {
+            await(dial, writing ? EV_WRITE : EV_READ);
+            return true;
+        }
+        if (count <= 0)
+            return false;
+        autofree char *answer = buf_take_line(&dial->line);
+        if (answer ? !str_starts(answer, "OK ") : buf_len(&dial->line) == LINE_MAX_BYTES)
+            return false;
+        if (answer) {
+            dial->accepted = true;
+            buf_append(&dial->out, buf_data(&dial->opening), buf_len(&dial->opening));
+        }
+    }
+}
+
+static void on_io(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int events)
+{
+    dial_t *dial = watcher->data;
+    bool complete = false;
+    err_t err;
+    if (!converse(dial, &complete)) {
+        err_set(&err, "its agent is not listening");
+        finish(dial, &err);
+    } else if (complete) {
+        finish(dial, NULL);
+    }
+}
+
+// Fires at once to connect, again while the listener's backlog is full, and at the deadline.
+static void on_timer(struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    dial_t *dial = timer->data;
+    err_t err;
+    int left_ms = clock_ms_until(dial->deadline_ms);
+    if (dial->fd >= 0 || left_ms == 0) {
+        err_set(&err, "its agent did not answer within %d s", DIAL_TIMEOUT_MS / 1000);
+        finish(dial, &err);
+        return;
+    }
+    dial->fd = sock_connect_unix(dial->socket, &err);
+    if (dial->fd < 0 && errno != EAGAIN) {
+        finish(dial, &err);
+        return;
+    }
+    ev_timer_stop(loop, timer);
+    ev_timer_set(timer, (dial->fd < 0 ? BACKLOG_RETRY_MS : left_ms) / 1000.0, 0);
+    ev_timer_start(loop, timer);
+    if (dial->fd >= 0)
+        on_io(loop, &dial->io, 0);
+}
+
+dial_t *dial_start(struct ev_loop *loop, const char *socket, int port, buf_t *opening,
+                   dial_fn *done, void *context)
+{
+    dial_t *dial = xcalloc(1, sizeof *dial);
+    *dial = (dial_t){
+        .loop = loop,
+        .socket = xstrdup(socket),
+        .fd = -1,
+        .deadline_ms = clock_steady_ms() + DIAL_TIMEOUT_MS,
+        .opening = *opening,
+        .done = done,
+        .context = context,
+    };
+    *opening = (buf_t){0};
+    buf_printf(&dial->out, "CONNECT %d\n", port);
+    ev_init(&dial->io, on_io);
+    ev_init(&dial->timer, on_timer);
+    dial->io.data = dial->timer.data = dial;
+    ev_feed_event(loop, &dial->timer, EV_TIMER);
+    return dial;
+}

@@ -1,0 +1,170 @@
+#include "actors/edge/guest.h"
+
+#include "actors/edge/channel.h"
+#include "base/json.h"
+
+enum {
+    HEARTBEAT_GAP_MS = 1000, // more frequent ones are ignored
+    SYSTEM_PAYLOAD_MAX = 256 * 1024,
+};
+
+struct guest {
+    actor_t *actor;
+    char *name, *socket;
+    channel_t *channel;
+    zlist_t *calls;
+    int64_t next_heartbeat_ms;
+};
+
+// A request of ours that waits for the channel, or for the agent's response.
+typedef struct {
+    guest_t *guest;
+    request_t *request;
+    envelope_t envelope;
+    bool sent;
+} call_t;
+
+static bool is_health_check(const call_t *call)
+{
+    return str_equal(call->envelope.namespace, NAMESPACE_HEALTH);
+}
+
+// Answers with success if `failure` is NULL.
+static void end_call(call_t *call, const char *failure)
+{
+    if (failure)
+        request_fail(call->request, ERR_BACKEND_ERROR, "shed '%s': %s", call->guest->name, failure);
+    else
+        request_reply(call->request, MSG(ok));
+    zlist_remove(call->guest->calls, call);
+    envelope_free(&call->envelope);
+    free(call);
+}
+
+static void on_call_cancelled(void *call)
+{
+    end_call(call, "cancelled");
+}
+
+static void start_call(guest_t *self, request_t *request, const char *namespace,
+                       const char *payload)
+{
+    call_t *call = xcalloc(1, sizeof *call);
+    *call = (call_t){self, request, envelope_make(namespace, ENVELOPE_REQUEST, payload), false};
+    zlist_append(self->calls, call);
+    request_on_cancel(request, on_call_cancelled, call);
+    call->sent = channel_send(self->channel, &call->envelope);
+    channel_hurry(self->channel);
+}
+
+void guest_await(guest_t *self, request_t *request)
+{
+    start_call(self, request, NAMESPACE_HEALTH, NULL);
+}
+
+void guest_control(guest_t *self, request_t *request, const char *op)
+{
+    autojson json_t *payload = json_object();
+    json_put_string(payload, "op", op);
+    autofree char *text = json_line(payload);
+    start_call(self, request, NAMESPACE_CONTROL, text);
+}
+
+static void on_opened(void *context)
+{
+    guest_t *self = context;
+    self->next_heartbeat_ms = 0;
+    zlist_t *calls = zlist_dup(self->calls);
+    for (call_t *call; (call = zlist_pop(calls));) {
+        if (is_health_check(call))
+            end_call(call, NULL);
+        else
+            call->sent = channel_send(self->channel, &call->envelope);
+    }
+    zlist_destroy(&calls);
+}
+
+// A health check waits for the next connection; anything else may or may not have been done.
+static void on_lost(void *context)
+{
+    guest_t *self = context;
+    zlist_t *calls = zlist_dup(self->calls);
+    for (call_t *call; (call = zlist_pop(calls));)
+        if (call->sent && !is_health_check(call))
+            end_call(call, "the connection to its agent was lost");
+    zlist_destroy(&calls);
+}
+
+// NULL unless it is an object of a sane size.
+static json_t *parse_payload(const envelope_t *envelope)
+{
+    size_t length = envelope->payload ? strlen(envelope->payload) : 0;
+    return length && length <= SYSTEM_PAYLOAD_MAX
+               ? json_parse_object(envelope->payload, length, &(err_t){0})
+               : NULL;
+}
+
+static void on_heartbeat(guest_t *self, const envelope_t *envelope)
+{
+    if (clock_ms_until(self->next_heartbeat_ms) > 0)
+        return;
+    self->next_heartbeat_ms = clock_steady_ms() + HEARTBEAT_GAP_MS;
+    autojson json_t *payload = parse_payload(envelope);
+    const char *started = json_get_string(payload, "started_at");
+    int64_t started_at;
+    if (started && timestamp_parse(started, &started_at) && started_at > 0 &&
+        started_at < 2 * clock_wall_us())
+        actor_tell(self->actor, ACTOR_SHEDS,
+                   MSG(guest_heartbeat, .name = self->name, .started_at = started_at));
+}
+
+static void on_response(guest_t *self, const envelope_t *envelope)
+{
+    for (call_t *call = zlist_first(self->calls); call; call = zlist_next(self->calls)) {
+        if (str_equal(call->envelope.id, envelope->in_reply_to)) {
+            autojson json_t *payload = parse_payload(envelope);
+            end_call(call, json_get_string(payload, "error"));
+            return;
+        }
+    }
+}
+
+static void on_received(void *context, const envelope_t *envelope)
+{
+    guest_t *self = context;
+    if (envelope_is(envelope, NAMESPACE_HEALTH, ENVELOPE_EVENT)) {
+        on_heartbeat(self, envelope);
+    } else if (envelope_is(envelope, NAMESPACE_CLOCK, ENVELOPE_REQUEST)) {
+        // The response's own timestamp is the answer.
+        autoenvelope envelope_t response = envelope_reply(envelope, NULL);
+        channel_send(self->channel, &response);
+    } else if (str_equal(envelope->type, ENVELOPE_RESPONSE)) {
+        on_response(self, envelope);
+    }
+}
+
+guest_t *guest_new(actor_t *actor, const char *name, const char *socket)
+{
+    static const channel_events_t events = {on_opened, on_received, on_lost};
+    guest_t *self = xcalloc(1, sizeof *self);
+    *self = (guest_t){actor, xstrdup(name), xstrdup(socket), NULL, zlist_new(), 0};
+    self->channel = channel_new(actor_loop(actor), name, socket, &events, self);
+    return self;
+}
+
+void guest_destroy(guest_t **guest)
+{
+    guest_t *self = *guest;
+    for (call_t *call; (call = zlist_head(self->calls));)
+        end_call(call, "it has stopped");
+    zlist_destroy(&self->calls);
+    channel_destroy(&self->channel);
+    free(self->name);
+    free(self->socket);
+    free_at(guest);
+}
+
+const char *guest_socket(const guest_t *self)
+{
+    return self->socket;
+}

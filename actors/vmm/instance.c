@@ -1,0 +1,172 @@
+#include "actors/vmm/instance.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/file.h"
+#include "base/log.h"
+#include "base/proc.h"
+#include "proto/errors.h"
+#include "proto/names.h"
+
+#define CREATING ".creating"
+#define DELETING ".deleting"
+#define TRASH ".trash-"
+#define RECORD_BYTES_MAX MIB
+#define MKFS_TIMEOUT_MS (5 * MINUTE_MS)
+
+instance_t instance_at(const char *state_dir, const char *name)
+{
+    instance_t instance = {
+        .name = xstrdup(name),
+        .dir = xasprintf("%s/instances/%s", state_dir, name),
+        .upper_dir = xasprintf("%s/uppers/%s", state_dir, name),
+    };
+    instance.record_file = path_join(instance.dir, "metadata.json");
+    instance.console_log = path_join(instance.dir, "console.log");
+    instance.upper = path_join(instance.upper_dir, "upper.ext4");
+    return instance;
+}
+
+void instance_free(instance_t *instance)
+{
+    free(instance->name);
+    free(instance->dir);
+    free(instance->record_file);
+    free(instance->console_log);
+    free(instance->upper_dir);
+    free(instance->upper);
+    *instance = (instance_t){0};
+}
+
+bool instance_list(const char *state_dir, strv_t *names, err_t *err)
+{
+    autofree char *instances = path_join(state_dir, "instances");
+    autostrv strv_t entries = {0};
+    if (!dir_list(instances, &entries, err))
+        return false;
+    for (size_t i = 0; i < entries.count; i++) {
+        const char *entry = entries.items[i];
+        autofree char *path = path_join(instances, entry);
+        err_t problem;
+        if (str_starts(entry, TRASH)) {
+            if (!tree_remove(path, &problem))
+                log_warn("%s", problem.text);
+        } else if (!name_check_shed(entry, &problem)) {
+            log_warn("ignoring %s, which is not named like a shed", path);
+        } else if (rmdir(path) != 0) { // an empty one is from a create that had no mark yet
+            strv_add(names, entry);
+        }
+    }
+    return true;
+}
+
+bool instance_is_rubbish(const instance_t *instance)
+{
+    autofree char *creating = path_join(instance->dir, CREATING);
+    autofree char *deleting = path_join(instance->dir, DELETING);
+    return path_exists(creating) || path_exists(deleting);
+}
+
+bool instance_load(const instance_t *instance, record_t *record, err_t *err)
+{
+    autojson json_t *json = json_read_file(instance->record_file, RECORD_BYTES_MAX, err);
+    if (!json)
+        return false;
+    if (!record_from_json(json, record, err))
+        return err_wrap(err, "%s", instance->record_file);
+    if (!str_equal(record->name, instance->name))
+        return err_set(err, "%s: it describes the shed '%s'", instance->record_file, record->name);
+    if (!record->cpus || !record->memory_mb || !record->lower_digest)
+        return err_set(err, "%s: it lacks cpus, memory_mb or lower_digest", instance->record_file);
+    // The state directory may have been moved since.
+    str_set(&record->upper_path, instance->upper);
+    return true;
+}
+
+bool instance_save(const instance_t *instance, const record_t *record, err_t *err)
+{
+    autojson json_t *json = record_to_json(record);
+    return json_write_file(instance->record_file, json, err);
+}
+
+// Not by rename: a draft left by a crash would make the folder neither empty nor marked.
+static bool set_mark(const instance_t *instance, const char *mark, const char *text, err_t *err)
+{
+    autofree char *path = path_join(instance->dir, mark);
+    autoclose int fd = open(path, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
+    if (fd < 0 || !fd_write_all(fd, text, strlen(text)))
+        return err_errno(err, "cannot write %s", path);
+    return file_sync(instance->dir, err);
+}
+
+bool instance_begin(const instance_t *instance, const char *lower_digest, err_t *err)
+{
+    const char *const places[] = {instance->dir, instance->upper_dir};
+    for (size_t i = 0; i < ARRAY_LEN(places); i++)
+        if (rmdir(places[i]) != 0 && errno != ENOENT)
+            return err_code(err, ERR_SHED_ALREADY_EXISTS,
+                            "%s is in the way and may hold an earlier shed's work; move it "
+                            "elsewhere, or choose another name",
+                            places[i]);
+    if (dir_make(instance->dir, err) && set_mark(instance, CREATING, lower_digest, err))
+        return true;
+    tree_remove(instance->dir, &(err_t){0});
+    return false;
+}
+
+bool instance_make_upper(const instance_t *instance, int64_t bytes, err_t *err)
+{
+    if (!dir_make(instance->upper_dir, err))
+        return false;
+    // Hypervisors want whole sectors.
+    bytes -= bytes % (int64_t)(4 * KIB);
+    autoclose int fd = open(instance->upper, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+    if (fd < 0 || ftruncate(fd, bytes) != 0)
+        return err_errno(err, "cannot make %s", instance->upper);
+    // Twice the usual inodes, for trees of small files. The file is all zeros, so the journal need
+    // not be written out.
+    const proc_spec_t mkfs = {.argv =
+                                  STRINGS("mkfs.ext4", "-q", "-F", "-m", "0", "-i", "8192", "-E",
+                                          "lazy_journal_init=1,root_owner=0:0", instance->upper)};
+    return proc_run(&mkfs, &(proc_watch_t){.timeout_ms = MKFS_TIMEOUT_MS}, err) ||
+           err_wrap(err, "cannot format the disk (mkfs.ext4 is in the package e2fsprogs)");
+}
+
+bool instance_commit(const instance_t *instance, err_t *err)
+{
+    autofree char *mark = path_join(instance->dir, CREATING);
+    if (!file_sync(instance->upper_dir, err))
+        return false;
+    if (unlink(mark) != 0)
+        return err_errno(err, "cannot remove %s", mark);
+    return file_sync(instance->dir, err);
+}
+
+bool instance_condemn(const instance_t *instance, err_t *err)
+{
+    if (instance_is_rubbish(instance) || !path_exists(instance->dir))
+        return true;
+    // A rename needs no free space, and a full disk is when people delete.
+    autofree char *mark = path_join(instance->dir, DELETING);
+    return path_exists(instance->record_file) ? file_rename(instance->record_file, mark, err)
+                                              : set_mark(instance, DELETING, "", err);
+}
+
+bool instance_remove(const instance_t *instance, err_t *err)
+{
+    autofree char *uppers = path_parent(instance->upper_dir);
+    if (!tree_remove(instance->upper_dir, err) || (path_exists(uppers) && !file_sync(uppers, err)))
+        return false;
+    // Removing the folder in place could take the mark before the rest.
+    autofree char *instances = path_parent(instance->dir);
+    autofree char *trash = xasprintf("%s/" TRASH "%s", instances, instance->name);
+    return !path_exists(instance->dir) ||
+           (tree_remove(trash, err) && file_rename(instance->dir, trash, err) &&
+            tree_remove(trash, err));
+}

@@ -1,0 +1,36 @@
+// A shed's files: instances/NAME, for its record and all that belongs to one run, and
+// uppers/NAME, for its disk. These calls block.
+//
+// A shed exists once its folder holds neither of two marks. A create sets one before anything else
+// and removes it last; a delete sets the other first. So whatever a crash interrupts is either a
+// whole shed or marked as rubbish.
+#pragma once
+
+#include "base/strv.h"
+#include "proto/record.h"
+
+typedef struct {
+    char *name;
+    char *dir, *record_file, *console_log;
+    char *upper_dir, *upper;
+} instance_t;
+
+#define autoinstance __attribute__((cleanup(instance_free)))
+instance_t instance_at(const char *state_dir, const char *name);
+void instance_free(instance_t *instance);
+
+// Lists the sheds' folders, after clearing away what a delete had all but finished.
+bool instance_list(const char *state_dir, strv_t *names, err_t *err);
+// Whether a create or a delete was interrupted.
+bool instance_is_rubbish(const instance_t *instance);
+bool instance_load(const instance_t *instance, record_t *record, err_t *err);
+bool instance_save(const instance_t *instance, const record_t *record, err_t *err);
+
+// Makes the marked folder. It refuses to take over any file, and a failure leaves nothing.
+bool instance_begin(const instance_t *instance, const char *lower_digest, err_t *err);
+bool instance_make_upper(const instance_t *instance, int64_t bytes, err_t *err);
+// Makes the disk durable and removes the mark.
+bool instance_commit(const instance_t *instance, err_t *err);
+// Marks the shed as rubbish, and then removes it. Its processes are ended in between.
+bool instance_condemn(const instance_t *instance, err_t *err);
+bool instance_remove(const instance_t *instance, err_t *err);

@@ -1,0 +1,251 @@
+#include "actors/vmm/lifecycle.h"
+
+#include "actors/vmm/processes.h"
+#include "base/file.h"
+#include "base/log.h"
+#include "base/text.h"
+#include "base/units.h"
+
+#define CONSOLE_TAIL_BYTES (2 * KIB)
+// For a guest that is alive; one that falls silent loses its channel, which ends the wait.
+#define FLUSH_TIMEOUT_MS (10 * MINUTE_MS)
+// How long after its channel breaks a hypervisor may take to exit.
+#define EXIT_LAG_MS SECOND_MS
+
+static bool is_running(const lifecycle_t *shed)
+{
+    return processes_pid(&shed->instance, MACHINE_MAIN) != 0;
+}
+
+static void on_machine_exit(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int events)
+{
+    worker_interrupt(watcher->data);
+}
+
+// Asks the edge actor something of the guest, and gives up at once if the machine exits.
+static bool ask_guest(lifecycle_t *shed, const msg_t *msg, int64_t timeout_ms, err_t *err)
+{
+    daemon_t machine;
+    if (!processes_find(&shed->instance, MACHINE_MAIN, &machine))
+        return err_set(err, "the machine has exited");
+    ev_io exit;
+    ev_io_init(&exit, on_machine_exit, machine.exit_fd, EV_READ);
+    exit.data = shed->worker;
+    ev_io_start(actor_loop(shed->worker), &exit);
+    bool done = worker_do(shed->worker, ACTOR_EDGE, msg, timeout_ms, err);
+    ev_io_stop(actor_loop(shed->worker), &exit);
+    fd_close(&machine.exit_fd);
+    return done;
+}
+
+static bool attach(lifecycle_t *shed, err_t *err)
+{
+    autofree char *socket = path_join(shed->instance.dir, MACHINE_SOCKET);
+    return worker_do(shed->worker, ACTOR_EDGE,
+                     MSG(guest_attach, .name = shed->record.name, .socket = socket),
+                     TIMEOUT_QUICK_MS, err);
+}
+
+// Ends the shed's processes, whatever the guest is doing.
+static bool halt(lifecycle_t *shed, err_t *err)
+{
+    worker_shield(shed->worker);
+    worker_do(shed->worker, ACTOR_EDGE, MSG(guest_detach, .name = shed->record.name),
+              TIMEOUT_QUICK_MS, &(err_t){0});
+    return processes_end(&shed->instance, err);
+}
+
+// Copies the processes' state into the record, and tells whether that changed it.
+static bool observe(lifecycle_t *shed)
+{
+    record_t *record = &shed->record;
+    pid_t pid = processes_pid(&shed->instance, MACHINE_MAIN);
+    shed_status_t status = pid ? SHED_RUNNING : SHED_STOPPED;
+    bool changed = pid != record->pid || status != record->status;
+    record->pid = pid;
+    record->status = status;
+    str_set(&record->ip_address, pid ? shed->driver->guest_address : NULL);
+    return changed;
+}
+
+// Nothing depends on the stored status, so a full disk must not fail a start or a stop over it.
+static void note_status(lifecycle_t *shed)
+{
+    err_t err;
+    if (observe(shed) && !instance_save(&shed->instance, &shed->record, &err))
+        log_warn("%s", err.text);
+}
+
+static bool launch(lifecycle_t *shed, const msg_image_ready_t *image, err_t *err)
+{
+    autoclose int console = processes_start_console(&shed->instance, err);
+    const machine_t machine = {
+        .name = shed->record.name,
+        .dir = shed->instance.dir,
+        .config = shed->config,
+        .cpus = (int)shed->record.cpus,
+        .memory_mb = (int)shed->record.memory_mb,
+        .upper = shed->instance.upper,
+        .lower = image->lower,
+        .kernel = image->kernel,
+        .modules = image->modules,
+        .console = console,
+    };
+    return console >= 0 && shed->driver->launch(&machine, err);
+}
+
+// Rewrites the error of a boot that did not reach the agent, after ending the machine.
+static bool explain_boot_failure(lifecycle_t *shed, err_t *err)
+{
+    bool timed_out = err->code == ERR_TIMEOUT;
+    if (!timed_out && !processes_wait(&shed->instance, MACHINE_MAIN, EXIT_LAG_MS))
+        return false;
+    halt(shed, &(err_t){0});
+    autofree char *tail = file_tail(shed->instance.console_log, CONSOLE_TAIL_BYTES);
+    const char *said = text_trim(tail);
+    autofree char *why =
+        timed_out
+            ? xasprintf("its agent did not answer within %s (%s.start_timeout)",
+                        duration_format(shed->config->start_timeout_ms).text, shed->driver->name)
+            : xstrdup("the machine exited before its agent answered");
+    return err_set(err, "shed '%s' did not boot: %s. %s%s", shed->record.name, why,
+                   *said ? "The console log ends:\n" : "The console log is empty.", said);
+}
+
+static bool await_agent(lifecycle_t *shed, err_t *err)
+{
+    if (attach(shed, err) && ask_guest(shed, MSG(guest_await, .name = shed->record.name),
+                                       shed->config->start_timeout_ms, err))
+        return true;
+    return !worker_cancelled(shed->worker) && explain_boot_failure(shed, err);
+}
+
+static msg_t *ensure_image(lifecycle_t *shed, const char *ref, err_t *err)
+{
+    return worker_call(shed->worker, ACTOR_STORE, MSG(image_ensure, .ref = ref), TIMEOUT_SLOW_MS,
+                       err);
+}
+
+static bool build_and_boot(lifecycle_t *shed, const msg_image_ready_t *image, const char *how,
+                           err_t *err)
+{
+    worker_say(shed->worker, "Creating the disk (%s)...",
+               size_format(shed->record.upper_size_bytes).text);
+    if (!instance_make_upper(&shed->instance, shed->record.upper_size_bytes, err))
+        return false;
+    worker_say(shed->worker, "Booting (%s, %s)...", shed->driver->name, how);
+    if (!launch(shed, image, err))
+        return false;
+    // The record is flushed while the guest boots.
+    observe(shed);
+    return instance_save(&shed->instance, &shed->record, err) && await_agent(shed, err) &&
+           instance_commit(&shed->instance, err);
+}
+
+bool lifecycle_create(lifecycle_t *shed, err_t *err)
+{
+    const char *how;
+    if (!shed->driver->check(shed->config, &how, err))
+        return false;
+    automsg msg_t *reply = ensure_image(shed, shed->record.image, err);
+    if (!reply)
+        return false;
+    const msg_image_ready_t *image = MSG_AS(image_ready, reply);
+    str_set(&shed->record.lower_digest, image->digest);
+    str_set(&shed->record.upper_path, shed->instance.upper);
+    if (!instance_begin(&shed->instance, image->digest, err))
+        return false;
+    if (build_and_boot(shed, image, how, err))
+        return true;
+    err_t undo;
+    if (!lifecycle_delete(shed, &undo))
+        log_error("cannot clear away the failed shed '%s': %s", shed->record.name, undo.text);
+    return false;
+}
+
+bool lifecycle_start(lifecycle_t *shed, err_t *err)
+{
+    const char *how;
+    if (!shed->driver->check(shed->config, &how, err))
+        return false;
+    if (!path_exists(shed->instance.upper))
+        return err_set(err, "the disk of shed '%s' is missing: %s", shed->record.name,
+                       shed->instance.upper);
+    automsg msg_t *reply = ensure_image(shed, shed->record.lower_digest, err);
+    // Two machines on one disk would destroy it.
+    if (!reply || !processes_end(&shed->instance, err))
+        return false;
+    worker_say(shed->worker, "Booting (%s, %s)...", shed->driver->name, how);
+    bool started = launch(shed, MSG_AS(image_ready, reply), err) && await_agent(shed, err);
+    if (!started)
+        halt(shed, &(err_t){0});
+    note_status(shed);
+    return started;
+}
+
+static bool control(lifecycle_t *shed, const char *op, int64_t timeout_ms, err_t *err)
+{
+    return ask_guest(shed, MSG(guest_control, .name = shed->record.name, .op = op), timeout_ms,
+                     err);
+}
+
+static bool flush(lifecycle_t *shed, err_t *err)
+{
+    return ask_guest(shed, MSG(guest_await, .name = shed->record.name),
+                     shed->config->stop_timeout_ms, err) &&
+           control(shed, "sync", FLUSH_TIMEOUT_MS, err);
+}
+
+// Gets the guest to flush its disks and power off. Whatever it does, the caller ends it.
+static void shut_down(lifecycle_t *shed)
+{
+    const int64_t patience = shed->config->stop_timeout_ms;
+    err_t err;
+    worker_say(shed->worker, "Flushing the disks...");
+    if (!flush(shed, &err)) {
+        if (!processes_wait(&shed->instance, MACHINE_MAIN, EXIT_LAG_MS))
+            worker_warn(shed->worker,
+                        "shed '%s' does not answer and is being powered off; what it wrote last "
+                        "may be lost (%s)",
+                        shed->record.name, err.text);
+        return;
+    }
+    worker_say(shed->worker, "Shutting down...");
+    control(shed, "poweroff", patience, &err);
+    if (processes_wait(&shed->instance, MACHINE_MAIN, patience))
+        return;
+    control(shed, "sync", patience, &err);
+    worker_warn(shed->worker,
+                "shed '%s' did not shut down within %s (%s.stop_timeout) and is being powered "
+                "off; its disks were flushed first",
+                shed->record.name, duration_format(patience).text, shed->driver->name);
+}
+
+bool lifecycle_stop(lifecycle_t *shed, err_t *err)
+{
+    worker_shield(shed->worker);
+    if (is_running(shed))
+        shut_down(shed);
+    if (!halt(shed, err))
+        return false;
+    // What the guest wrote without asking for a flush is still in the host's cache.
+    if (shed->record.status == SHED_RUNNING && !file_sync(shed->instance.upper, err))
+        worker_warn(shed->worker, "%s", err->text);
+    note_status(shed);
+    return true;
+}
+
+bool lifecycle_adopt(lifecycle_t *shed, err_t *err)
+{
+    worker_shield(shed->worker);
+    if (!is_running(shed) || processes_lost(&shed->instance, MACHINE_LINK))
+        return lifecycle_stop(shed, err);
+    note_status(shed);
+    return attach(shed, err);
+}
+
+bool lifecycle_delete(lifecycle_t *shed, err_t *err)
+{
+    return instance_condemn(&shed->instance, err) && halt(shed, err) &&
+           instance_remove(&shed->instance, err);
+}

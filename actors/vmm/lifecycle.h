@@ -1,0 +1,28 @@
+// What creating, starting, stopping, adopting and deleting a shed consist of, for every backend.
+// Each is straight-line code that runs on a worker.
+#pragma once
+
+#include "actors/runtime/worker.h"
+#include "actors/vmm/driver.h"
+#include "actors/vmm/instance.h"
+
+typedef struct {
+    actor_t *worker;
+    const driver_t *driver;
+    const backend_config_t *config;
+    instance_t instance;
+    record_t record; // kept up to date
+} lifecycle_t;
+
+typedef bool lifecycle_fn(lifecycle_t *shed, err_t *err);
+
+// If these fail or are cancelled, they undo what they did.
+bool lifecycle_create(lifecycle_t *shed, err_t *err);
+bool lifecycle_start(lifecycle_t *shed, err_t *err);
+
+// These cannot be cancelled.
+bool lifecycle_stop(lifecycle_t *shed, err_t *err);
+bool lifecycle_delete(lifecycle_t *shed, err_t *err);
+// Brings the record and the server in line with the processes that really run. It is for when the
+// server has just started, or one of them has exited, and is harmless at any other time.
+bool lifecycle_adopt(lifecycle_t *shed, err_t *err);

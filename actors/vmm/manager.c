@@ -1,0 +1,191 @@
+// A backend's manager: runs each step of a shed's life on a worker, and watches the processes of
+// the sheds that run. The sheds actor sends it one request at a time for any one shed.
+#include "actors/vmm/lifecycle.h"
+#include "actors/vmm/processes.h"
+#include "actors/vmm/vmm.h"
+
+// A shed cannot work without these.
+static const char *const vital_roles[] = {MACHINE_MAIN, MACHINE_LINK};
+
+typedef struct {
+    actor_t *actor;
+    const driver_t *driver;
+    zhashx_t *machines; // by name: those that run, or that a worker has
+} manager_t;
+
+typedef struct {
+    manager_t *manager;
+    char *name;
+    request_t *request;
+    worker_t *worker;
+    ev_io exits[ARRAY_LEN(vital_roles)];
+} tended_t;
+
+typedef struct {
+    lifecycle_fn *step;
+    lifecycle_t shed;
+    bool succeeded;
+    err_t err;
+} job_t;
+
+static void unwatch(tended_t *machine)
+{
+    for (size_t i = 0; i < ARRAY_LEN(machine->exits); i++) {
+        if (ev_is_active(&machine->exits[i])) {
+            ev_io_stop(actor_loop(machine->manager->actor), &machine->exits[i]);
+            close(machine->exits[i].fd);
+        }
+    }
+}
+
+static void forget(tended_t *machine)
+{
+    unwatch(machine);
+    zhashx_delete(machine->manager->machines, machine->name);
+    free(machine->name);
+    free(machine);
+}
+
+static void report_exit(tended_t *machine)
+{
+    actor_tell(machine->manager->actor, ACTOR_SHEDS, MSG(machine_exited, .name = machine->name));
+    forget(machine);
+}
+
+static void on_exit_seen(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int events)
+{
+    report_exit(watcher->data);
+}
+
+static void watch(tended_t *machine, const instance_t *instance)
+{
+    for (size_t i = 0; i < ARRAY_LEN(vital_roles); i++) {
+        daemon_t process;
+        if (processes_find(instance, vital_roles[i], &process)) {
+            ev_io_init(&machine->exits[i], on_exit_seen, process.exit_fd, EV_READ);
+            machine->exits[i].data = machine;
+            ev_io_start(actor_loop(machine->manager->actor), &machine->exits[i]);
+        } else if (processes_lost(instance, vital_roles[i])) {
+            report_exit(machine);
+            return;
+        }
+    }
+}
+
+static void run_job(actor_t *worker, void *argument)
+{
+    job_t *job = argument;
+    job->shed.worker = worker;
+    job->succeeded = job->step(&job->shed, &job->err);
+}
+
+static void on_job_progress(void *context, msg_t *progress)
+{
+    const tended_t *machine = context;
+    request_progress(machine->request, progress);
+}
+
+static void on_job_done(void *context, void *argument)
+{
+    tended_t *machine = context;
+    autofree job_t *job = argument;
+    autojson json_t *record = record_to_json(&job->shed.record);
+    if (job->succeeded)
+        request_reply(machine->request, MSG(machine_state, .record = record));
+    else
+        request_error(machine->request, &job->err);
+    machine->request = NULL;
+    machine->worker = NULL;
+    if (job->succeeded && job->step != lifecycle_delete && job->shed.record.status == SHED_RUNNING)
+        watch(machine, &job->shed.instance);
+    else
+        forget(machine);
+    record_free(&job->shed.record);
+    instance_free(&job->shed.instance);
+}
+
+static void abort_job(void *context)
+{
+    const tended_t *machine = context;
+    if (machine && machine->worker)
+        worker_cancel(machine->worker);
+}
+
+static bool begin(manager_t *self, request_t *request, lifecycle_fn *step, const json_t *json)
+{
+    static const worker_class_t job_class = {run_job, on_job_done, on_job_progress};
+    err_t err;
+    autorecord record_t record = {0};
+    if (!record_from_json(json, &record, &err)) {
+        request_error(request, &err);
+        return true;
+    }
+    tended_t *machine = zhashx_lookup(self->machines, record.name);
+    if (machine && machine->worker) {
+        request_fail(request, ERR_SERVER_BUSY, "shed '%s' is busy; try again", record.name);
+        return true;
+    }
+    if (!machine) {
+        machine = xcalloc(1, sizeof *machine);
+        *machine = (tended_t){.manager = self, .name = xstrdup(record.name)};
+        zhashx_insert(self->machines, machine->name, machine);
+    }
+    unwatch(machine);
+
+    const server_config_t *config = actor_config(self->actor);
+    job_t *job = xcalloc(1, sizeof *job);
+    job->step = step;
+    job->shed = (lifecycle_t){
+        .driver = self->driver,
+        .config = server_config_backend(config, self->driver->name),
+        .instance = instance_at(config->state_dir, record.name),
+        .record = record,
+    };
+    record = (record_t){0};
+    machine->request = request;
+    request_on_cancel(request, abort_job, machine);
+    machine->worker = worker_start(self->actor, &job_class, job, machine, &job->err);
+    if (!machine->worker)
+        on_job_done(machine, job);
+    return true;
+}
+
+static bool handle(void *state, request_t *request, msg_t *msg)
+{
+    manager_t *self = state;
+    switch (msg->type) {
+    case MSG_machine_create:
+        return begin(self, request, lifecycle_create, MSG_AS(machine_create, msg)->record);
+    case MSG_machine_start:
+        return begin(self, request, lifecycle_start, MSG_AS(machine_start, msg)->record);
+    case MSG_machine_adopt:
+        return begin(self, request, lifecycle_adopt, MSG_AS(machine_adopt, msg)->record);
+    case MSG_machine_stop:
+        return begin(self, request, lifecycle_stop, MSG_AS(machine_stop, msg)->record);
+    case MSG_machine_delete:
+        return begin(self, request, lifecycle_delete, MSG_AS(machine_delete, msg)->record);
+    case MSG_machine_abort:
+        abort_job(zhashx_lookup(self->machines, MSG_AS(machine_abort, msg)->name));
+        return true;
+    default:
+        return false;
+    }
+}
+
+static void *create(actor_t *actor, const void *arguments, UNUSED err_t *err)
+{
+    manager_t *self = xcalloc(1, sizeof *self);
+    *self = (manager_t){actor, arguments, zhashx_new()};
+    return self;
+}
+
+static void destroy(void *state)
+{
+    manager_t *self = state;
+    for (tended_t *machine; (machine = zhashx_first(self->machines));)
+        forget(machine);
+    zhashx_destroy(&self->machines);
+    free(self);
+}
+
+const actor_class_t manager_actor = {.create = create, .handle = handle, .destroy = destroy};

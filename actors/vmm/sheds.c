@@ -1,0 +1,209 @@
+// The sheds actor: knows every shed by name, whatever its backend. It answers questions from
+// memory, checks requests, and hands each change to the shed's state machine (shed.h).
+#include "actors/vmm/processes.h"
+#include "actors/vmm/shed.h"
+#include "base/log.h"
+#include "proto/names.h"
+
+const driver_t *backends_find(const backends_t *backends, const char *name)
+{
+    for (const driver_t *const *driver = backends->drivers; *driver; driver++)
+        if (str_equal((*driver)->name, name))
+            return *driver;
+    return NULL;
+}
+
+static shed_t *find(shed_table_t *self, request_t *request, const char *name)
+{
+    shed_t *shed = zhashx_lookup(self->by_name, name ? name : "");
+    if (shed && shed->exists)
+        return shed;
+    shed_fail_not_found(request, name ? name : "");
+    return NULL;
+}
+
+static void on_list(shed_table_t *self, request_t *request, UNUSED const msg_shed_list_t *list)
+{
+    autostrv strv_t names = {0};
+    for (const shed_t *shed = zhashx_first(self->by_name); shed; shed = zhashx_next(self->by_name))
+        if (shed->exists)
+            strv_add(&names, shed->name);
+    strv_sort(&names);
+    autojson json_t *sheds = json_array();
+    for (size_t i = 0; i < names.count; i++)
+        json_array_append_new(sheds, shed_to_api(zhashx_lookup(self->by_name, names.items[i])));
+    request_reply(request, MSG(shed_listing, .sheds = sheds));
+}
+
+static void on_get(shed_table_t *self, request_t *request, const msg_shed_get_t *get)
+{
+    const shed_t *shed = find(self, request, get->name);
+    if (!shed)
+        return;
+    autojson json_t *json = shed_to_api(shed);
+    request_reply(request, MSG(shed_info, .shed = json));
+}
+
+static const driver_t *choose_backend(const backends_t *backends, const char *name, err_t *err)
+{
+    const driver_t *driver = str_empty(name)             ? backends->fallback
+                             : str_equal(name, "detect") ? backends->detected
+                                                         : backends_find(backends, name);
+    if (!driver) {
+        autostrv strv_t names = {0};
+        for (const driver_t *const *each = backends->drivers; *each; each++)
+            strv_add(&names, (*each)->name);
+        autofree char *offered = strv_join(&names, ", ");
+        err_code(err, ERR_BACKEND_NOT_ENABLED, "this server has no backend '%.64s'; it has %s",
+                 name, offered);
+    }
+    return driver;
+}
+
+// Zero asks for the default.
+static bool choose_amount(const char *field, int64_t asked, int64_t fallback, int64_t min,
+                          int64_t max, int64_t *chosen, err_t *err)
+{
+    *chosen = asked ? asked : fallback;
+    return (*chosen >= min && *chosen <= max) ||
+           err_code(err, ERR_INVALID_REQUEST,
+                    "%s must be from %" PRId64 " to %" PRId64 ", not %" PRId64, field, min, max,
+                    *chosen);
+}
+
+// The present time as a record holds it, in whole seconds.
+static char *record_time(void)
+{
+    return xstrdup(timestamp_format(clock_wall_us() / 1000000 * 1000000).text);
+}
+
+static bool plan(const shed_table_t *self, const msg_shed_create_t *create, record_t *record,
+                 err_t *err)
+{
+    if (!name_check_shed(create->name, err))
+        return false;
+    const driver_t *driver = choose_backend(self->backends, create->backend, err);
+    if (!driver)
+        return false;
+    const backend_config_t *defaults =
+        server_config_backend(actor_config(self->actor), driver->name);
+    record->name = xstrdup(create->name);
+    record->created_at = record_time();
+    record->backend = xstrdup(driver->name);
+    record->image = xstrdup(str_empty(create->image) ? defaults->default_image : create->image);
+    return choose_amount("cpus", create->cpus, defaults->default_cpus, 1, 32, &record->cpus, err) &&
+           choose_amount("memory_mb", create->memory_mb, defaults->default_memory_mb, 128, 262144,
+                         &record->memory_mb, err) &&
+           choose_amount("upper_size_bytes", create->upper_size_bytes, defaults->upper_size_bytes,
+                         GIB, 100 * GIB, &record->upper_size_bytes, err);
+}
+
+static void on_create(shed_table_t *self, request_t *request, const msg_shed_create_t *create)
+{
+    err_t err;
+    autorecord record_t wanted = {0};
+    if (plan(self, create, &wanted, &err))
+        shed_submit(shed_entry(self, create->name), OP_CREATE, request, &wanted);
+    else
+        request_error(request, &err);
+}
+
+static bool submit(shed_table_t *self, request_t *request, op_kind_t kind, const char *name)
+{
+    shed_t *shed = find(self, request, name);
+    if (shed)
+        shed_submit(shed, kind, request, NULL);
+    return true;
+}
+
+static void on_heartbeat(shed_table_t *self, UNUSED request_t *request,
+                         const msg_guest_heartbeat_t *beat)
+{
+    shed_t *shed = find(self, NULL, beat->name);
+    if (shed) {
+        shed->last_healthy = clock_wall_us();
+        shed->started_at = beat->started_at;
+    }
+}
+
+static bool handle(void *self, request_t *request, msg_t *msg)
+{
+    switch (msg->type) {
+        ON(shed_list, on_list);
+        ON(shed_get, on_get);
+        ON(shed_create, on_create);
+        ON(guest_heartbeat, on_heartbeat);
+    case MSG_shed_start:
+        return submit(self, request, OP_START, MSG_AS(shed_start, msg)->name);
+    case MSG_shed_wake:
+        return submit(self, request, OP_WAKE, MSG_AS(shed_wake, msg)->name);
+    case MSG_shed_stop:
+        return submit(self, request, OP_STOP, MSG_AS(shed_stop, msg)->name);
+    case MSG_shed_delete:
+        return submit(self, request, OP_DELETE, MSG_AS(shed_delete, msg)->name);
+    case MSG_machine_exited:
+        return submit(self, NULL, OP_ADOPT, MSG_AS(machine_exited, msg)->name);
+    default:
+        return false;
+    }
+}
+
+// Stands in for a record that cannot be read, so that the shed can be listed and deleted.
+static record_t placeholder(const char *name)
+{
+    return (record_t){.name = xstrdup(name),
+                      .status = SHED_ERROR,
+                      .created_at = record_time(),
+                      .backend = xstrdup("unknown")};
+}
+
+static void load(shed_table_t *self, const char *name)
+{
+    autoinstance instance_t instance = instance_at(actor_config(self->actor)->state_dir, name);
+    shed_t *shed = shed_entry(self, name);
+    if (instance_is_rubbish(&instance)) {
+        shed->record = placeholder(name);
+        shed_submit(shed, OP_SWEEP, NULL, NULL);
+        return;
+    }
+    shed->exists = true;
+    err_t err;
+    if (!instance_load(&instance, &shed->record, &err)) {
+        record_free(&shed->record);
+        shed->record = placeholder(name);
+    } else if (!backends_find(self->backends, shed->record.backend)) {
+        err_set(&err, "this server has no backend '%s'", shed->record.backend);
+        shed->record.status = SHED_ERROR;
+    } else {
+        shed_submit(shed, OP_ADOPT, NULL, NULL);
+        // Until the manager has answered, this is what the API shows.
+        shed->record.pid = processes_pid(&instance, MACHINE_MAIN);
+        shed->record.status = shed->record.pid ? SHED_RUNNING : SHED_STOPPED;
+        return;
+    }
+    shed->problem = xasprintf("%s. Its disk is untouched: %s", err.text, instance.upper);
+    log_error("shed '%s' cannot be used: %s", name, shed->problem);
+}
+
+static void *create(actor_t *actor, const void *arguments, err_t *err)
+{
+    autostrv strv_t names = {0};
+    if (!instance_list(actor_config(actor)->state_dir, &names, err))
+        return NULL;
+    shed_table_t *self = xcalloc(1, sizeof *self);
+    *self = (shed_table_t){actor, arguments, zhashx_new()};
+    for (size_t i = 0; i < names.count; i++)
+        load(self, names.items[i]);
+    return self;
+}
+
+static void destroy(void *state)
+{
+    shed_table_t *self = state;
+    for (shed_t *shed; (shed = zhashx_first(self->by_name));)
+        shed_destroy(&shed);
+    zhashx_destroy(&self->by_name);
+    free(self);
+}
+
+const actor_class_t sheds_actor = {.create = create, .handle = handle, .destroy = destroy};

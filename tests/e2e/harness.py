@@ -1,0 +1,216 @@
+"""A shed-server in a scratch folder, and the clients that talk to it."""
+import collections
+import http.client
+import json
+import os
+import pathlib
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+
+import yaml
+
+ROOT = pathlib.Path(__file__).resolve().parents[2]
+BIN = pathlib.Path(os.environ.get("SHED_BIN_DIR", ROOT / "build/bin")).resolve()
+CACHE = os.environ.get("SHED_CACHE_DIR", os.path.expanduser("~/.cache/shed"))
+
+# Generous, since it only bounds a failure: the first create may build the base image.
+PATIENCE = 600
+
+Response = collections.namedtuple("Response", "status headers body json")
+
+
+def wait_for(condition, what, timeout=120):
+    """Returns the first true value of `condition`."""
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.02)
+    return value
+
+
+def free_ports(count):
+    sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
+    ports = [each.getsockname()[1] for each in sockets]
+    for each in sockets:
+        each.close()
+    return ports
+
+
+def process_runs(pid):
+    try:
+        return pathlib.Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except (FileNotFoundError, ProcessLookupError):
+        return False
+
+
+def read_events(response):
+    """Yields (name, data) for each server-sent event."""
+    name = None
+    for line in response:
+        if line.startswith(b"event: "):
+            name = line[7:].strip().decode()
+        elif line.startswith(b"data: "):
+            yield name, json.loads(line[6:])
+
+
+def run(argv, check=True, timeout=PATIENCE, text=True, **options):
+    """subprocess.run with the output captured, and shown if the command fails."""
+    if "input" not in options:
+        options.setdefault("stdin", subprocess.DEVNULL)
+    done = subprocess.run([str(each) for each in argv], capture_output=True, text=text,
+                          timeout=timeout, **options)
+    assert not check or done.returncode == 0, f"{argv}: {done.returncode}: {done.stderr}"
+    return done
+
+
+class Server:
+    """`config` is added to server.yaml. `prefix` is a command to run the server and its clients
+    under, such as nsenter; api() and what uses it do not work from outside such a namespace."""
+
+    def __init__(self, config=None, prefix=(), env=None):
+        self.dir = pathlib.Path(tempfile.mkdtemp(prefix="shed-test-"))
+        self.home = self.dir / "home"
+        self.home.mkdir()
+        self.prefix = list(prefix)
+        self.process = None
+        self.registered = False
+        http_port, ssh_port = free_ports(2)
+        self.config = {"name": "test", "state_dir": str(self.dir / "state"),
+                       "http_port": http_port, "ssh_port": ssh_port, **(config or {})}
+        self.config["qemu"] = {"default_memory_mb": 1024, **self.config.get("qemu", {})}
+        self.http_port, self.ssh_port = self.config["http_port"], self.config["ssh_port"]
+        self.state = pathlib.Path(self.config["state_dir"])
+        self.config_file = self.dir / "server.yaml"
+        self.log_file = self.dir / "server.log"
+        self.env = {**os.environ, "HOME": str(self.home), "SHED_CACHE_DIR": CACHE, **(env or {})}
+        self.env.pop("SSH_AUTH_SOCK", None)
+        self.write_config()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.close()
+
+    def write_config(self):
+        self.config_file.write_text(yaml.safe_dump(self.config))
+
+    def command(self, *arguments):
+        """The argv of a shed-server command with this config."""
+        return [*self.prefix, str(BIN / "shed-server"), "--config", str(self.config_file),
+                *arguments]
+
+    def log(self):
+        return self.log_file.read_text() if self.log_file.exists() else ""
+
+    def start(self):
+        self.write_config()
+        starts = self.log().count(" is ready: ")
+        with open(self.log_file, "ab") as log:
+            self.process = subprocess.Popen(self.command("serve"), env=self.env, stdout=log,
+                                            stderr=log, stdin=subprocess.DEVNULL)
+
+        def ready():
+            assert self.process.poll() is None, self.log()
+            return self.log().count(" is ready: ") > starts
+
+        wait_for(ready, "the server")
+        return self
+
+    def stop(self):
+        """Ends the server in good order. Under the sanitizers, a leak fails this."""
+        process, self.process = self.process, None
+        process.terminate()
+        assert process.wait(90) == 0, self.log()
+
+    def kill(self):
+        process, self.process = self.process, None
+        process.kill()
+        process.wait()
+
+    def helpers(self, name=""):
+        """The pids of the processes that work in the folder of one shed, or of any."""
+        folder = self.state.resolve() / "instances" / name
+        found = []
+        for entry in pathlib.Path("/proc").glob("[0-9]*"):
+            try:
+                cwd = os.readlink(entry / "cwd").removesuffix(" (deleted)")
+            except OSError:
+                continue
+            if pathlib.Path(cwd).is_relative_to(folder):
+                found.append(int(entry.name))
+        return found
+
+    def close(self):
+        try:
+            if self.process:
+                self.stop()
+        finally:
+            for pid in self.helpers():
+                try:
+                    os.kill(pid, signal.SIGKILL)
+                except ProcessLookupError:
+                    pass
+            wait_for(lambda: not self.helpers(), "the sheds' processes to end")
+            shutil.rmtree(self.dir)
+
+    def open(self, method, path, body=None, headers=None):
+        """Sends a request; returns the connection, to read from or to close."""
+        connection = http.client.HTTPConnection("127.0.0.1", self.http_port, timeout=PATIENCE)
+        if isinstance(body, dict):
+            body = json.dumps(body)
+        connection.request(method, path, body, headers or {})
+        return connection
+
+    def api(self, method, path, body=None, headers=None):
+        connection = self.open(method, path, body, headers)
+        try:
+            response = connection.getresponse()
+            content = response.read()
+        finally:
+            connection.close()
+        is_json = response.headers["Content-Type"] == "application/json"
+        return Response(response.status, response.headers, content,
+                        json.loads(content) if is_json else None)
+
+    def create(self, name, **fields):
+        response = self.api("POST", "/api/sheds", {"name": name, **fields})
+        assert response.status == 201, response.body
+        return response.json
+
+    def get(self, name):
+        """The shed's object, or None."""
+        response = self.api("GET", f"/api/sheds/{name}")
+        return response.json if response.status == 200 else None
+
+    def ssh_options(self):
+        """Options for ssh, scp and sftp that pin this server's key and use no file of the user."""
+        known = self.dir / "known_hosts"
+        key = (self.state / "host_key.pub").read_text()
+        if not known.exists():
+            known.write_text(f"[127.0.0.1]:{self.ssh_port} {key}")
+        settings = [f"Port={self.ssh_port}", f"UserKnownHostsFile={known}", "BatchMode=yes",
+                    "StrictHostKeyChecking=yes", "KexAlgorithms=curve25519-sha256"]
+        return ["-F", "/dev/null", *(word for each in settings for word in ("-o", each))]
+
+    def ssh_command(self, name, *command, options=()):
+        return [*self.prefix, "ssh", *options, *self.ssh_options(), f"{name}@127.0.0.1", *command]
+
+    def ssh(self, name, *command, options=(), **run_options):
+        return run(self.ssh_command(name, *command, options=options), env=self.env, **run_options)
+
+    def cli_command(self, *arguments):
+        """The argv of a `shed` command, to run with self.env. Registers the server first."""
+        program = [*self.prefix, str(BIN / "shed")]
+        if not self.registered:
+            run([*program, "server", "add", "127.0.0.1", "--port", self.http_port,
+                 "--trust-on-first-use"], env=self.env)
+            self.registered = True
+        return [*program, *arguments]
+
+    def cli(self, *arguments, **run_options):
+        return run(self.cli_command(*arguments), env=self.env, **run_options)
