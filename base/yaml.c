@@ -108,6 +108,8 @@ static bool explain_syntax(loader_t *self)
     }
     if (lacks_colon)
         return fail_at(self, line, "expected 'key: value', with a space after the colon");
+    if (strstr(problem, "unexpected end of stream"))
+        return fail_at(self, begun, "this line opens a quote that is never closed");
     if (str_starts(text, "```"))
         return fail_at(self, line, "this line is a Markdown code fence; remove it");
     if (strstr(problem, "cannot start any token"))

@@ -98,7 +98,8 @@ TEST(mistakes_are_explained_without_the_value)
         {"a: &x [*x]\n", "f:1: this alias is inside"},
         {"a: {{hunter2}}\n", "f:1: a key must be text"},
         {"a:\n  <<: hunter2\n", "f:2: a.<<: only a map"},
-        {"a: 'hunter2\nb: 1\n", "that begins on line 1"},
+        {"a: 'hunter2\nb: 1\n", "f:1: this line opens a quote that is never closed"},
+        {"a: [hunter2,\n  b\n", "that begins on line 1"},
     };
     for (size_t i = 0; i < ARRAY_LEN(cases); i++)
         check_refused(cases[i][0], cases[i][1]);
