@@ -380,8 +380,8 @@ static const config_key_t top_keys[] = {
     {"name", read_text, TOP(config.name), "shed-server"},
     {"log_level", read_log_level, TOP(config.log_level), "info"},
     {"state_dir", read_path, TOP(config.state_dir)},
-    {"http_port", read_int, TOP(config.http_port), "8080", 0, UINT16_MAX},
-    {"ssh_port", read_int, TOP(config.ssh_port), "2222", 0, UINT16_MAX},
+    {"http_port", read_int, TOP(config.http_port), "8080", 1, UINT16_MAX},
+    {"ssh_port", read_int, TOP(config.ssh_port), "2222", 1, UINT16_MAX},
     {"bind_address", read_address, TOP(bind_address), "127.0.0.1"},
     {"http_bind", read_address, TOP(config.http_address)},
     {"ssh_bind", read_address, TOP(config.ssh_address)},
@@ -478,7 +478,7 @@ static bool settle_listeners(loader_t *self, const yaml_value_t *root, err_t *er
                          exposure);
     settle_listener(self, yaml_get(root, "http_bind"), &config->http_address);
     settle_listener(self, yaml_get(root, "ssh_bind"), &config->ssh_address);
-    if (!config->http_port || config->http_port != config->ssh_port ||
+    if (config->http_port != config->ssh_port ||
         !str_equal(config->http_address, config->ssh_address))
         return true;
     const yaml_value_t *ssh_port = yaml_get(root, "ssh_port");

@@ -107,7 +107,8 @@ TEST(every_key_reaches_its_field)
 TEST(bad_values_and_rejected_keys_are_errors)
 {
     const char *const cases[][2] = {
-        {"\nhttp_port: 70000", "s.yaml:2: http_port: must be a whole number from 0 to 65535"},
+        {"\nhttp_port: 70000", "s.yaml:2: http_port: must be a whole number from 1 to 65535"},
+        {"ssh_port: 0", "ssh_port: must be a whole number from 1"},
         {"http_port: 2222", "http_port and ssh_port must differ"},
         {"- a", "s.yaml:1: expected 'key: value' lines"},
         {"http_port:80", "put a space after each colon"},
