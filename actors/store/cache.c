@@ -197,7 +197,7 @@ static bool seal_draft(const char *draft, err_t *err)
     return json_write_file(record_path, record, err);
 }
 
-// The draft's name is new each time, because the build of a killed server may still be writing.
+// The draft's name is new each time, because the build of a killed server may not have ended yet.
 static bool make_entry(actor_t *worker, const source_t *source, err_t *err)
 {
     autofree char *folder = cache_path(worker, source->key, "");

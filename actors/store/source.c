@@ -136,6 +136,26 @@ static bool check_results(const char *folder, err_t *err)
     return true;
 }
 
+// Runs the program beside a watcher that ends its process group when our end of a pipe closes, so
+// that a server that is killed leaves no build running.
+static bool run_tethered(const char *program, const char *folder, const proc_watch_t *watch,
+                         err_t *err)
+{
+    static const char tether[] =
+        "{ read -r _ <&3; kill -TERM 0; } >/dev/null 2>&1 & exec \"$0\" \"$1\" 3<&-";
+    int ends[2];
+    if (pipe2(ends, O_CLOEXEC) != 0)
+        return err_errno(err, "cannot run %s", program);
+    autoclose int theirs = ends[0];
+    autoclose int ours = ends[1];
+    const proc_spec_t spec = {.argv = STRINGS("sh", "-c", tether, program, folder),
+                              .fds = {theirs}};
+    if (proc_run(&spec, watch, err))
+        return true;
+    // The failure is the program's, though it was started as sh.
+    return str_starts(err->text, "sh ") && err_set(err, "%s%s", program, err->text + strlen("sh"));
+}
+
 static bool run_build(actor_t *worker, const char *program, const char *folder,
                       const char *log_path, err_t *err)
 {
@@ -145,10 +165,9 @@ static bool run_build(actor_t *worker, const char *program, const char *folder,
     log_info("building the base image; its log is %s", log_path);
     worker_say(worker, "Building the base image, which is done once and takes a minute or more");
     build_t build = {.worker = worker, .log = log};
-    const proc_spec_t spec = {.argv = STRINGS(program, folder)};
     const proc_watch_t watch = {
         .timeout_ms = BUILD_MS, .on_line = on_line, .cancelled = is_cancelled, .context = &build};
-    return (proc_run(&spec, &watch, err) && check_results(folder, err)) ||
+    return (run_tethered(program, folder, &watch, err) && check_results(folder, err)) ||
            err_wrap(err, "cannot build the base image (the log is %s)", log_path);
 }
 

@@ -17,7 +17,7 @@ cd "$(dirname "$0")"
 echo $$ >>builds
 echo half >"$1/rootfs.erofs"
 echo 'progress: held'
-until [ -e gate ]; do echo waiting; sleep 0.02; done
+until [ -e gate ]; do sleep 0.02; done
 if [ -s gate ]; then cat gate; exit 1; fi
 for name in rootfs.erofs vmlinux modules.cpio; do echo "$name" >"$1/$name"; done
 """

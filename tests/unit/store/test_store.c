@@ -193,7 +193,7 @@ TEST(a_failed_build_says_why_and_is_tried_again)
     rig_recipe("one", "echo part >\"$1/vmlinux\"; test -e gate || { echo no mirror; exit 3; }");
     assert_false(call_run(&first, "base"));
     assert_int_equal(first.err.code, ERR_BACKEND_ERROR);
-    assert_contains(first.err.text, "status 3: no mirror");
+    assert_contains(first.err.text, "recipe failed with status 3: no mirror");
     assert_contains(first.err.text, ".log)");
     shell("grep 'no mirror' cache/base/*.log; touch gate; " NO_DRAFTS);
     ensure(&first, "base");
