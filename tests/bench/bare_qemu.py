@@ -54,8 +54,9 @@ def stock_setup(kvm, tsc_khz):
 
 def tuned_setup(kvm, tsc_khz):
     machine = 'microvm,acpi=on,rtc=on,pit=off,pic=off'
-    line = ('console=ttyS0 quiet panic=-1 reboot=t random.trust_cpu=on pci=off 8250.nr_uarts=1 '
-            'swiotlb=noforce cryptomgr.notests audit=0 nowatchdog')
+    line = ('console=ttyS0 quiet panic=-1 reboot=t random.trust_cpu=on '
+            'initcall_blacklist=pci_arch_init 8250.nr_uarts=1 swiotlb=noforce '
+            'cryptomgr.notests audit=0 nowatchdog')
     if kvm:
         return Setup(machine, 'host', line)
     return Setup(machine, 'max,la57=off,erms=off,smap=off',

@@ -19,13 +19,13 @@ static const char *const every_boot[] = {
     // A panic reboots at once, and a reboot is a triple fault, which -no-reboot turns into an exit.
     "panic=-1",
     "reboot=t",
-    "random.trust_cpu=on", // RDRAND seeds the kernel, so nothing waits for randomness
-    "pci=off",             // a microvm has no such bus, and looking for it logs an error
-    "8250.nr_uarts=1",     // nor more than one serial port
-    "swiotlb=noforce",     // virtio reaches all memory, so 64 MiB of bounce buffers would lie idle
-    "cryptomgr.notests",   // the self-tests of ciphers that Debian has tested already
-    "audit=0",             // nothing reads these records but the console
-    "nowatchdog",          // a busy or sleeping host looks like a lockup from inside
+    "random.trust_cpu=on",              // RDRAND seeds the kernel, so nothing waits for randomness
+    "initcall_blacklist=pci_arch_init", // a microvm has no PCI, and the search logs "Fatal"
+    "8250.nr_uarts=1",                  // only one serial port to look for
+    "swiotlb=noforce",   // virtio reaches all memory, so 64 MiB of bounce buffers would lie idle
+    "cryptomgr.notests", // the self-tests of ciphers that Debian has tested already
+    "audit=0",           // nothing reads these records but the console
+    "nowatchdog",        // a busy or sleeping host looks like a lockup from inside
     NULL,
 };
 
@@ -48,6 +48,8 @@ static char *kernel_line(const machine_t *machine, const qemu_run_t *run)
         // Otherwise each further processor spends a quarter of a second measuring this.
         strv_addf(&words, "lpj=%" PRId64, run->tsc_khz * 1000 / GUEST_HZ);
     }
+    // shed-net carries no IPv6, so eth0 would call for a router for ever. Loopback keeps ::1.
+    strv_add(&words, "sysctl.net.ipv6.conf.default.disable_ipv6=1");
     strv_addf(&words, "shed.name=%s", machine->name);
     strv_extend(&words, STRINGS("shed.upper=/dev/vda", "shed.lower=/dev/vdb"));
     strv_addf(&words, "shed.mtu=%d", run->mtu);
