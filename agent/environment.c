@@ -143,7 +143,7 @@ bool environment_apply(const char *etc, const account_t *account, const strv_t *
     for (size_t i = 0; i < requested->count; i++) {
         const char *entry = requested->items[i], *equals = strchr(entry, '=');
         autofree char *name = equals ? xstrndup(entry, (size_t)(equals - entry)) : NULL;
-        if (!str_empty(name))
+        if (name)
             setenv(name, equals + 1, true);
     }
     set_account(account);
