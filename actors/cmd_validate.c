@@ -1,6 +1,7 @@
 // `shed-server config-validate`.
 #include "actors/backends.h"
 #include "actors/commands.h"
+#include "base/sock.h"
 
 static bool run_validate(const args_t *args, err_t *err)
 {
@@ -15,6 +16,9 @@ static bool run_validate(const args_t *args, err_t *err)
            server_config_backend(config, backend)->default_image);
     printf("file: %s\nstate_dir: %s\n", config->path ? config->path : "none, so all defaults",
            config->state_dir);
+    autofree char *http = sock_endpoint(config->http_address, config->http_port);
+    autofree char *ssh = sock_endpoint(config->ssh_address, config->ssh_port);
+    printf("http: %s\nssh: %s\n", http, ssh);
     return true;
 }
 

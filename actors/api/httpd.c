@@ -11,6 +11,7 @@ enum {
     CONNECTION_MEMORY = 64 * 1024, // the request line and headers must fit in it
     ACCEPT_BATCH = 64,
     ACCEPT_PAUSE_MS = 100,
+    FAREWELL_TURNS = 8,
 };
 
 static void run_library(httpd_t *self)
@@ -141,8 +142,9 @@ static void destroy(void *state)
 {
     httpd_t *self = state;
     close(self->listener.fd);
-    // Every ask has failed by now; this sends those errors.
-    MHD_run(self->daemon);
+    // Every ask has failed by now. The library takes a few turns to send those errors.
+    for (int turn = 0; turn < FAREWELL_TURNS; turn++)
+        MHD_run(self->daemon);
     // The library aborts if it is stopped with a connection suspended.
     for (exchange_t *each = zlistx_first(self->exchanges); each;
          each = zlistx_next(self->exchanges)) {

@@ -51,7 +51,7 @@ json_t *shed_to_api(const shed_t *shed)
 {
     json_t *json = record_to_api(&shed->record);
     const driver_t *driver = backends_find(shed->table->backends, shed->record.backend);
-    autofree char *id = xasprintf("%s-%s", driver ? driver->id_prefix : "shed", shed->name);
+    autofree char *id = xasprintf("%s%s", driver ? driver->id_prefix : "", shed->name);
     json_put_string(json, "container_id", id);
     json_put_string(json, "error", shed->problem);
     if (shed->record.status == SHED_RUNNING && shed->last_healthy) {

@@ -11,7 +11,9 @@ import subprocess
 import tempfile
 import time
 
+import msgpack
 import yaml
+import zmq
 
 ROOT = pathlib.Path(__file__).resolve().parents[2]
 BIN = pathlib.Path(os.environ.get("SHED_BIN_DIR", ROOT / "build/bin")).resolve()
@@ -83,6 +85,7 @@ class Server:
                        "http_port": http_port, "ssh_port": ssh_port, **(config or {})}
         self.config["qemu"] = {"default_memory_mb": 1024, **self.config.get("qemu", {})}
         self.http_port, self.ssh_port = self.config["http_port"], self.config["ssh_port"]
+        self.backend = self.config.get("default_backend", "qemu")
         self.state = pathlib.Path(self.config["state_dir"])
         self.config_file = self.dir / "server.yaml"
         self.log_file = self.dir / "server.log"
@@ -214,3 +217,47 @@ class Server:
 
     def cli(self, *arguments, **run_options):
         return run(self.cli_command(*arguments), env=self.env, **run_options)
+
+
+class Tap:
+    """A reader of a server's monitor. Every actor is copying by the time it is entered."""
+
+    def __init__(self, server, queue=0):
+        self.server = server
+        self.socket = zmq.Context.instance().socket(zmq.SUB)
+        self.socket.rcvhwm = queue
+        self.socket.rcvtimeo = 60_000
+        self.socket.subscribe("")
+        self.socket.connect(f"ipc://{server.state}/monitor.sock")
+
+    def __enter__(self):
+        self.settle()
+        return self
+
+    def __exit__(self, *_):
+        self.socket.close(linger=0)
+
+    def next(self):
+        topic, body = self.socket.recv_multipart()
+        return {"topic": topic.decode(), **msgpack.unpackb(body)}
+
+    def until(self, condition):
+        """The copies up to and including the first that meets the condition."""
+        copies = [self.next()]
+        while not condition(copies[-1]):
+            copies.append(self.next())
+        return copies
+
+    def settle(self):
+        """Reads until a request made now shows up, and returns all that was read. The API is the
+        last actor to be told of a reader."""
+        copies = []
+
+        def seen():
+            self.server.api("GET", "/api/ssh-host-key")
+            while self.socket.poll(50):
+                copies.append(self.next())
+            return any(copy["type"] == "host_key_get" for copy in copies)
+
+        wait_for(seen, "the monitor")
+        return copies
