@@ -2,7 +2,6 @@
 
 #include <unistd.h>
 
-#include "actors/edge/dial.h"
 #include "base/clock.h"
 #include "base/log.h"
 #include "proto/agentproto.h"
@@ -20,7 +19,8 @@ enum {
 
 struct channel {
     struct ev_loop *loop;
-    char *name, *socket;
+    char *name;
+    const endpoint_t *endpoint;
     const channel_events_t *events;
     void *context;
 
@@ -131,7 +131,7 @@ static void on_writable(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int 
     flush(watcher->data);
 }
 
-static void on_dialled(void *context, int fd, const err_t *err)
+static void on_dialled(void *context, int fd, UNUSED const char *answer, const err_t *err)
 {
     channel_t *self = context;
     self->dial = NULL;
@@ -156,7 +156,7 @@ static void connect_now(channel_t *self)
     autobuf buf_t opening = {0};
     envelope_append_frame(&opening, &greeting, &(err_t){0});
     self->dial =
-        dial_start(self->loop, self->socket, AGENT_PORT_MESSAGES, &opening, on_dialled, self);
+        dial_start(self->loop, self->endpoint, AGENT_PORT_MESSAGES, &opening, on_dialled, self);
 }
 
 static void on_timer(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
@@ -168,14 +168,14 @@ static void on_timer(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int ev
         connect_now(self);
 }
 
-channel_t *channel_new(struct ev_loop *loop, const char *name, const char *socket,
+channel_t *channel_new(struct ev_loop *loop, const char *name, const endpoint_t *endpoint,
                        const channel_events_t *events, void *context)
 {
     channel_t *self = xcalloc(1, sizeof *self);
     *self = (channel_t){
         .loop = loop,
         .name = xstrdup(name),
-        .socket = xstrdup(socket),
+        .endpoint = endpoint,
         .events = events,
         .context = context,
         .fd = -1,
@@ -194,7 +194,6 @@ void channel_destroy(channel_t **channel)
     channel_t *self = *channel;
     disconnect(self);
     free(self->name);
-    free(self->socket);
     free_at(channel);
 }
 

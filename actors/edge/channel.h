@@ -4,6 +4,7 @@
 
 #include <ev.h>
 
+#include "actors/edge/dial.h"
 #include "proto/envelope.h"
 
 typedef struct channel channel_t;
@@ -15,8 +16,8 @@ typedef struct {
     void (*lost)(void *context); // only after `opened`
 } channel_events_t;
 
-// `name` is the shed's, for the log.
-channel_t *channel_new(struct ev_loop *loop, const char *name, const char *socket,
+// `name` is the shed's, for the log. `endpoint` must outlive the channel.
+channel_t *channel_new(struct ev_loop *loop, const char *name, const endpoint_t *endpoint,
                        const channel_events_t *events, void *context);
 void channel_destroy(channel_t **channel);
 

@@ -6,12 +6,20 @@
 
 #include "base/clock.h"
 #include "base/sock.h"
+#include "base/text.h"
+#include "proto/agentproto.h"
 
 enum {
     DIAL_TIMEOUT_MS = 30000,
     BACKLOG_RETRY_MS = 10,
-    LINE_MAX_BYTES = 256,
+    LINE_MAX_BYTES = 1024,
 };
+
+// Bytes to send, and whether a line comes back.
+typedef struct {
+    buf_t out;
+    bool answered;
+} step_t;
 
 struct dial {
     struct ev_loop *loop;
@@ -20,8 +28,10 @@ struct dial {
     int64_t deadline_ms;
     ev_io io;
     ev_timer timer;
-    buf_t out, line, opening;
-    bool accepted;
+    step_t steps[2]; // with the socket, then with the agent
+    size_t step;
+    buf_t line;
+    char *answer;
     dial_fn *done;
     void *context;
 };
@@ -34,9 +44,10 @@ void dial_cancel(dial_t **slot)
     ev_io_stop(dial->loop, &dial->io);
     ev_timer_stop(dial->loop, &dial->timer);
     fd_close(&dial->fd);
-    buf_free(&dial->out);
+    for (size_t i = 0; i < ARRAY_LEN(dial->steps); i++)
+        buf_free(&dial->steps[i].out);
     buf_free(&dial->line);
-    buf_free(&dial->opening);
+    free(dial->answer);
     free(dial->socket);
     free_at(slot);
 }
@@ -46,8 +57,9 @@ static void finish(dial_t *dial, const err_t *err)
     dial_fn *done = dial->done;
     void *context = dial->context;
     int fd = err ? -1 : fd_take(&dial->fd);
+    autofree char *answer = xstrdup(dial->answer);
     dial_cancel(&dial);
-    done(context, fd, err);
+    done(context, fd, answer, err);
 }
 
 static void await(dial_t *dial, int events)
@@ -68,41 +80,53 @@ static ssize_t read_line(dial_t *dial)
     return buf_read(&dial->line, dial->fd, (size_t)(newline ? newline + 1 - peeked : count));
 }
 
-// Goes as far as it can without waiting. False if the other end broke off.
-static bool converse(dial_t *dial, bool *complete)
+static bool take_answer(dial_t *dial, const char *line, err_t *err)
 {
-    for (;;) {
-        bool writing = buf_len(&dial->out) > 0;
-        if (!writing && dial->accepted)
-            return *complete = true;
-        ssize_t count = writing ? buf_write(&dial->out, dial->fd) : read_line(dial);
+    if (str_starts(line, "ERR "))
+        return err_set(err, "%s", line + strlen("ERR "));
+    if (!str_equal(line, "OK") && !str_starts(line, "OK "))
+        return err_set(err, "its agent gave an answer that makes no sense");
+    const char *rest = line[2] ? line + strlen("OK ") : "";
+    free(dial->answer);
+    dial->answer = text_clean(rest, strlen(rest), TEXT_ONE_LINE);
+    dial->step++;
+    return true;
+}
+
+// Goes as far as it can without waiting.
+static bool converse(dial_t *dial, err_t *err)
+{
+    while (dial->step < ARRAY_LEN(dial->steps)) {
+        step_t *step = &dial->steps[dial->step];
+        bool writing = buf_len(&step->out) > 0;
+        if (!writing && !step->answered) {
+            dial->step++;
+            continue;
+        }
+        ssize_t count = writing ? buf_write(&step->out, dial->fd) : read_line(dial);
         if (io_would_block(count)) {
             await(dial, writing ? EV_WRITE : EV_READ);
             return true;
         }
         if (count <= 0)
+            return err_set(err, "its agent is not listening");
+        autofree char *line = buf_take_line(&dial->line);
+        if (line && !take_answer(dial, line, err))
             return false;
-        autofree char *answer = buf_take_line(&dial->line);
-        if (answer ? !str_starts(answer, "OK ") : buf_len(&dial->line) == LINE_MAX_BYTES)
-            return false;
-        if (answer) {
-            dial->accepted = true;
-            buf_append(&dial->out, buf_data(&dial->opening), buf_len(&dial->opening));
-        }
+        if (buf_len(&dial->line) == LINE_MAX_BYTES)
+            return err_set(err, "its agent gave an answer that is too long");
     }
+    return true;
 }
 
 static void on_io(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int events)
 {
     dial_t *dial = watcher->data;
-    bool complete = false;
     err_t err;
-    if (!converse(dial, &complete)) {
-        err_set(&err, "its agent is not listening");
+    if (!converse(dial, &err))
         finish(dial, &err);
-    } else if (complete) {
+    else if (dial->step == ARRAY_LEN(dial->steps))
         finish(dial, NULL);
-    }
 }
 
 // Fires at once to connect, again while the listener's backlog is full, and at the deadline.
@@ -128,21 +152,23 @@ static void on_timer(struct ev_loop *loop, ev_timer *timer, UNUSED int events)
         on_io(loop, &dial->io, 0);
 }
 
-dial_t *dial_start(struct ev_loop *loop, const char *socket, int port, buf_t *opening,
+dial_t *dial_start(struct ev_loop *loop, const endpoint_t *endpoint, int port, buf_t *opening,
                    dial_fn *done, void *context)
 {
     dial_t *dial = xcalloc(1, sizeof *dial);
     *dial = (dial_t){
         .loop = loop,
-        .socket = xstrdup(socket),
+        .socket = endpoint->per_port ? xasprintf("%s-%d.sock", endpoint->socket, port)
+                                     : xstrdup(endpoint->socket),
         .fd = -1,
         .deadline_ms = clock_steady_ms() + DIAL_TIMEOUT_MS,
-        .opening = *opening,
+        .steps = {{.answered = !endpoint->per_port}, {*opening, port == AGENT_PORT_PROXY}},
         .done = done,
         .context = context,
     };
     *opening = (buf_t){0};
-    buf_printf(&dial->out, "CONNECT %d\n", port);
+    if (!endpoint->per_port)
+        buf_printf(&dial->steps[0].out, "CONNECT %d\n", port);
     ev_init(&dial->io, on_io);
     ev_init(&dial->timer, on_timer);
     dial->io.data = dial->timer.data = dial;

@@ -1,24 +1,14 @@
-// The table of running guests, and the connections that are opened for other actors.
+// The table of running guests, and the requests that name one of them.
 #include "actors/edge/edge.h"
 
-#include "actors/edge/dial.h"
+#include "actors/edge/errand.h"
 #include "actors/edge/guest.h"
-#include "proto/agentproto.h"
 
 typedef struct {
     actor_t *actor;
     zhashx_t *guests; // by name
-    zlistx_t *handovers;
+    errands_t *errands;
 } edge_t;
-
-// A connection that is being opened, to be given to whoever asked.
-typedef struct {
-    edge_t *edge;
-    void *place; // in the list
-    request_t *request;
-    const char *name;
-    dial_t *dial;
-} handover_t;
 
 static guest_t *find(edge_t *self, request_t *request, const char *name)
 {
@@ -31,8 +21,7 @@ static guest_t *find(edge_t *self, request_t *request, const char *name)
 static void on_attach(edge_t *self, request_t *request, const msg_guest_attach_t *attach)
 {
     if (!zhashx_lookup(self->guests, attach->name))
-        zhashx_insert(self->guests, attach->name,
-                      guest_new(self->actor, attach->name, attach->socket));
+        zhashx_insert(self->guests, attach->name, guest_new(self->actor, attach));
     request_reply(request, MSG(ok));
 }
 
@@ -56,55 +45,25 @@ static void on_control(edge_t *self, request_t *request, const msg_guest_control
         guest_control(guest, request, control->op);
 }
 
-static void end_handover(handover_t *handover)
-{
-    dial_cancel(&handover->dial);
-    zlistx_delete(handover->edge->handovers, handover->place);
-    free(handover);
-}
-
-static void on_handover_dialled(void *context, int fd, const err_t *err)
-{
-    handover_t *handover = context;
-    handover->dial = NULL;
-    if (fd >= 0)
-        request_reply(handover->request, MSG(guest_stream, .fd = fd));
-    else
-        request_fail(handover->request, ERR_CONNECT_FAILED, "cannot reach shed '%s': %s",
-                     handover->name, err->text);
-    end_handover(handover);
-}
-
-static void on_handover_cancelled(void *context)
-{
-    handover_t *handover = context;
-    request_fail(handover->request, ERR_CANCELLED, "cancelled");
-    end_handover(handover);
-}
-
 static void on_exec(edge_t *self, request_t *request, const msg_guest_exec_t *exec)
 {
     const guest_t *guest = find(self, request, exec->name);
-    if (!guest)
-        return;
-    autoexec exec_request_t command = {.working_dir = xstrdup(exec->working_dir),
-                                       .tty = exec->tty,
-                                       .rows = (uint16_t)exec->rows,
-                                       .cols = (uint16_t)exec->cols,
-                                       .split_stderr = true};
-    strv_extend(&command.cmd, exec->argv);
-    strv_extend(&command.env, exec->env);
-    err_t err;
-    autobuf buf_t opening = {0};
-    if (!exec_request_append(&opening, &command, &err)) {
-        request_error(request, &err);
-        return;
-    }
-    handover_t *handover = xcalloc(1, sizeof *handover);
-    *handover = (handover_t){self, zlistx_add_end(self->handovers, handover), request, exec->name,
-                             dial_start(actor_loop(self->actor), guest_socket(guest),
-                                        AGENT_PORT_EXEC, &opening, on_handover_dialled, handover)};
-    request_on_cancel(request, on_handover_cancelled, handover);
+    if (guest)
+        errand_exec(self->errands, request, guest_endpoint(guest), exec);
+}
+
+static void on_proxy(edge_t *self, request_t *request, const msg_guest_proxy_t *proxy)
+{
+    const guest_t *guest = find(self, request, proxy->name);
+    if (guest)
+        errand_proxy(self->errands, request, guest_endpoint(guest), proxy);
+}
+
+static void on_run(edge_t *self, request_t *request, const msg_guest_run_t *run)
+{
+    const guest_t *guest = find(self, request, run->name);
+    if (guest)
+        errand_run(self->errands, request, guest_endpoint(guest), run);
 }
 
 static bool handle(void *self, request_t *request, msg_t *msg)
@@ -115,6 +74,8 @@ static bool handle(void *self, request_t *request, msg_t *msg)
         ON(guest_await, on_await);
         ON(guest_control, on_control);
         ON(guest_exec, on_exec);
+        ON(guest_proxy, on_proxy);
+        ON(guest_run, on_run);
     default:
         return false;
     }
@@ -130,7 +91,7 @@ static void destroy_guest(void **item)
 static void *create(actor_t *actor, UNUSED const void *arguments, UNUSED err_t *err)
 {
     edge_t *self = xcalloc(1, sizeof *self);
-    *self = (edge_t){actor, zhashx_new(), zlistx_new()};
+    *self = (edge_t){actor, zhashx_new(), errands_new(actor_loop(actor))};
     zhashx_set_destructor(self->guests, destroy_guest);
     return self;
 }
@@ -138,9 +99,7 @@ static void *create(actor_t *actor, UNUSED const void *arguments, UNUSED err_t *
 static void destroy(void *state)
 {
     edge_t *self = state;
-    for (handover_t *handover; (handover = zlistx_first(self->handovers));)
-        end_handover(handover);
-    zlistx_destroy(&self->handovers);
+    errands_destroy(&self->errands);
     zhashx_destroy(&self->guests);
     free(self);
 }

@@ -10,7 +10,8 @@ enum {
 
 struct guest {
     actor_t *actor;
-    char *name, *socket;
+    char *name;
+    endpoint_t endpoint;
     channel_t *channel;
     zlist_t *calls;
     int64_t next_heartbeat_ms;
@@ -143,12 +144,17 @@ static void on_received(void *context, const envelope_t *envelope)
     }
 }
 
-guest_t *guest_new(actor_t *actor, const char *name, const char *socket)
+guest_t *guest_new(actor_t *actor, const msg_guest_attach_t *attach)
 {
     static const channel_events_t events = {on_opened, on_received, on_lost};
     guest_t *self = xcalloc(1, sizeof *self);
-    *self = (guest_t){actor, xstrdup(name), xstrdup(socket), NULL, zlist_new(), 0};
-    self->channel = channel_new(actor_loop(actor), name, socket, &events, self);
+    *self = (guest_t){
+        .actor = actor,
+        .name = xstrdup(attach->name),
+        .endpoint = {xstrdup(attach->socket), attach->per_port},
+        .calls = zlist_new(),
+    };
+    self->channel = channel_new(actor_loop(actor), self->name, &self->endpoint, &events, self);
     return self;
 }
 
@@ -160,11 +166,11 @@ void guest_destroy(guest_t **guest)
     zlist_destroy(&self->calls);
     channel_destroy(&self->channel);
     free(self->name);
-    free(self->socket);
+    free(self->endpoint.socket);
     free_at(guest);
 }
 
-const char *guest_socket(const guest_t *self)
+const endpoint_t *guest_endpoint(const guest_t *self)
 {
-    return self->socket;
+    return &self->endpoint;
 }

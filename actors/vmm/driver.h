@@ -11,6 +11,8 @@
 #define MACHINE_LINK "vsock"
 // In a machine's folder, the socket that takes "CONNECT <port>".
 #define MACHINE_SOCKET "vsock.sock"
+// Or, with `socket_per_port`, the start of the names port-1024.sock and so on.
+#define MACHINE_PORT_SOCKETS "port"
 
 // One shed, as a driver sees it. All paths are absolute.
 typedef struct {
@@ -28,6 +30,7 @@ typedef struct {
     const char *name;
     const char *id_prefix;     // of the API's container_id
     const char *guest_address; // the API's ip_address
+    bool socket_per_port;
     // Whether this host can run the backend. The error says what to install. On success, `how`
     // gets a phrase for people, such as "KVM".
     bool (*check)(const backend_config_t *config, const char **how, err_t *err);

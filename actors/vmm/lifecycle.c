@@ -40,10 +40,13 @@ static bool ask_guest(lifecycle_t *shed, const msg_t *msg, int64_t timeout_ms, e
 
 static bool attach(lifecycle_t *shed, err_t *err)
 {
-    autofree char *socket = path_join(shed->instance.dir, MACHINE_SOCKET);
-    return worker_do(shed->worker, ACTOR_EDGE,
-                     MSG(guest_attach, .name = shed->record.name, .socket = socket),
-                     TIMEOUT_QUICK_MS, err);
+    bool per_port = shed->driver->socket_per_port;
+    autofree char *socket =
+        path_join(shed->instance.dir, per_port ? MACHINE_PORT_SOCKETS : MACHINE_SOCKET);
+    return worker_do(
+        shed->worker, ACTOR_EDGE,
+        MSG(guest_attach, .name = shed->record.name, .socket = socket, .per_port = per_port),
+        TIMEOUT_QUICK_MS, err);
 }
 
 // Ends the shed's processes, whatever the guest is doing.

@@ -1,0 +1,244 @@
+#include "actors/edge/errand.h"
+
+#include "base/text.h"
+#include "proto/agentproto.h"
+
+enum {
+    READ_BYTES = 64 * 1024,
+    KEPT_BYTES = 1024 * 1024, // of each output stream
+    LINE_BYTES = 2000,        // a longer line is passed on in pieces
+    LINES_PER_SECOND = 500,
+};
+
+struct errands {
+    struct ev_loop *loop;
+    zlistx_t *list;
+};
+
+typedef struct {
+    buf_t kept, line;
+} output_t;
+
+typedef struct {
+    errands_t *errands;
+    void *place; // in the list
+    request_t *request;
+    const char *name;
+    dial_t *dial;
+
+    const msg_guest_run_t *run; // NULL if the connection is handed over
+    int fd;
+    ev_io io;
+    buf_t in, out;
+    frame_stream_t stream;
+    output_t output, errors;
+    int64_t second, lines, skipped;
+} errand_t;
+
+static void end(errand_t *self)
+{
+    dial_cancel(&self->dial);
+    ev_io_stop(self->errands->loop, &self->io);
+    fd_close(&self->fd);
+    buf_t *const buffers[] = {&self->in,          &self->out,         &self->output.kept,
+                              &self->output.line, &self->errors.kept, &self->errors.line};
+    for (size_t i = 0; i < ARRAY_LEN(buffers); i++)
+        buf_free(buffers[i]);
+    zlistx_delete(self->errands->list, self->place);
+    free(self);
+}
+
+static void fail(errand_t *self, int code, const char *why)
+{
+    request_fail(self->request, code, "shed '%s': %s", self->name, why);
+    end(self);
+}
+
+static void report_skipped(errand_t *self)
+{
+    autofree char *note = xasprintf("(%" PRId64 " lines not shown)", self->skipped);
+    if (self->skipped)
+        request_progress(self->request, MSG(guest_line, .text = note));
+    self->skipped = 0;
+}
+
+static void report_line(errand_t *self, buf_t *line)
+{
+    int64_t second = clock_steady_ms() / SECOND_MS;
+    self->lines = second == self->second ? self->lines + 1 : 1;
+    self->second = second;
+    if (self->lines > LINES_PER_SECOND) {
+        self->skipped++;
+    } else {
+        report_skipped(self);
+        autofree char *text = text_clean(buf_data(line), buf_len(line), TEXT_ONE_LINE);
+        request_progress(self->request, MSG(guest_line, .text = text));
+    }
+    buf_consume(line, buf_len(line));
+}
+
+static void take_output(errand_t *self, output_t *output, const frame_t *frame)
+{
+    buf_append(&output->kept, frame->payload, frame->length);
+    if (buf_len(&output->kept) > KEPT_BYTES)
+        buf_consume(&output->kept, buf_len(&output->kept) - KEPT_BYTES);
+    // Progress meters end their lines with a carriage return.
+    for (size_t i = 0; self->run->follow && i < frame->length; i++) {
+        bool line_end = frame->payload[i] == '\n' || frame->payload[i] == '\r';
+        if (!line_end)
+            buf_append(&output->line, frame->payload + i, 1);
+        if (buf_len(&output->line) >= (line_end ? 1 : LINE_BYTES))
+            report_line(self, &output->line);
+    }
+}
+
+static void finish(errand_t *self, int status)
+{
+    if (buf_len(&self->output.line))
+        report_line(self, &self->output.line);
+    if (buf_len(&self->errors.line))
+        report_line(self, &self->errors.line);
+    report_skipped(self);
+    const buf_t *output = &self->output.kept, *errors = &self->errors.kept;
+    request_reply(self->request,
+                  MSG(guest_result, .status = status, .output = {buf_data(output), buf_len(output)},
+                      .errors = {buf_data(errors), buf_len(errors)}));
+    end(self);
+}
+
+static void read_frames(errand_t *self)
+{
+    ssize_t count = buf_read(&self->in, self->fd, READ_BYTES);
+    frame_t frame;
+    frame_status_t status;
+    while ((status = frame_next(&self->stream, &self->in, &frame)) == FRAME_READY) {
+        int code;
+        if (frame.type == FRAME_DATA || frame.type == FRAME_STDERR) {
+            take_output(self, frame.type == FRAME_DATA ? &self->output : &self->errors, &frame);
+        } else if (frame.type == FRAME_EXIT_CODE && exit_code_decode(&frame, &code)) {
+            finish(self, code);
+            return;
+        }
+    }
+    if (status == FRAME_TOO_LARGE || (count <= 0 && !io_would_block(count)))
+        fail(self, ERR_BACKEND_ERROR, "the connection broke before the command had ended");
+}
+
+static void on_io(struct ev_loop *loop, ev_io *watcher, int events)
+{
+    errand_t *self = watcher->data;
+    ssize_t count = events & EV_WRITE ? buf_write(&self->out, self->fd) : 0;
+    if ((events & EV_WRITE) && (!buf_len(&self->out) || (count < 0 && !io_would_block(count)))) {
+        ev_io_stop(loop, watcher);
+        ev_io_set(watcher, self->fd, EV_READ);
+        ev_io_start(loop, watcher);
+    }
+    if (events & EV_READ)
+        read_frames(self);
+}
+
+// The input is sent while output is read, as the command may need both at once.
+static void follow(errand_t *self, int fd)
+{
+    const bytes_t *input = &self->run->input;
+    for (size_t at = 0; at < input->length; at += READ_BYTES)
+        frame_append(&self->out, FRAME_DATA, input->data + at,
+                     input->length - at < READ_BYTES ? input->length - at : READ_BYTES);
+    frame_append(&self->out, FRAME_STDIN_EOF, "", 0);
+    self->fd = fd;
+    ev_io_set(&self->io, fd, EV_READ | EV_WRITE);
+    ev_io_start(self->errands->loop, &self->io);
+}
+
+static void on_dialled(void *context, int fd, const char *answer, const err_t *err)
+{
+    errand_t *self = context;
+    self->dial = NULL;
+    if (fd < 0) {
+        fail(self, ERR_CONNECT_FAILED, err->text);
+    } else if (self->run) {
+        follow(self, fd);
+    } else {
+        request_reply(self->request, MSG(guest_stream, .fd = fd, .answer = answer));
+        end(self);
+    }
+}
+
+static void on_cancelled(void *self)
+{
+    fail(self, ERR_CANCELLED, "cancelled");
+}
+
+static errand_t *start(errands_t *errands, request_t *request, const char *name,
+                       const endpoint_t *endpoint, int port, buf_t *opening)
+{
+    errand_t *self = xcalloc(1, sizeof *self);
+    *self = (errand_t){.errands = errands, .request = request, .name = name, .fd = -1};
+    self->place = zlistx_add_end(errands->list, self);
+    self->dial = dial_start(errands->loop, endpoint, port, opening, on_dialled, self);
+    ev_init(&self->io, on_io);
+    self->io.data = self;
+    request_on_cancel(request, on_cancelled, self);
+    return self;
+}
+
+static errand_t *start_command(errands_t *errands, request_t *request, const endpoint_t *endpoint,
+                               const msg_guest_exec_t *exec)
+{
+    autoexec exec_request_t command = {.working_dir = xstrdup(exec->working_dir),
+                                       .tty = exec->tty,
+                                       .rows = (uint16_t)exec->rows,
+                                       .cols = (uint16_t)exec->cols,
+                                       .split_stderr = true};
+    strv_extend(&command.cmd, exec->argv);
+    strv_extend(&command.env, exec->env);
+    err_t err;
+    autobuf buf_t opening = {0};
+    if (exec_request_append(&opening, &command, &err))
+        return start(errands, request, exec->name, endpoint, AGENT_PORT_EXEC, &opening);
+    request_error(request, &err);
+    return NULL;
+}
+
+void errand_exec(errands_t *errands, request_t *request, const endpoint_t *endpoint,
+                 const msg_guest_exec_t *exec)
+{
+    start_command(errands, request, endpoint, exec);
+}
+
+void errand_run(errands_t *errands, request_t *request, const endpoint_t *endpoint,
+                const msg_guest_run_t *run)
+{
+    const msg_guest_exec_t exec = {
+        .name = run->name, .argv = run->argv, .env = run->env, .working_dir = run->working_dir};
+    errand_t *self = start_command(errands, request, endpoint, &exec);
+    if (self)
+        self->run = run;
+}
+
+void errand_proxy(errands_t *errands, request_t *request, const endpoint_t *endpoint,
+                  const msg_guest_proxy_t *proxy)
+{
+    if (strchr(proxy->command, '\n')) {
+        request_fail(request, ERR_INVALID_REQUEST, "a proxy command must be one line");
+        return;
+    }
+    autobuf buf_t opening = {0};
+    buf_printf(&opening, "%s\n", proxy->command);
+    start(errands, request, proxy->name, endpoint, AGENT_PORT_PROXY, &opening);
+}
+
+errands_t *errands_new(struct ev_loop *loop)
+{
+    errands_t *self = xcalloc(1, sizeof *self);
+    *self = (errands_t){loop, zlistx_new()};
+    return self;
+}
+
+void errands_destroy(errands_t **errands)
+{
+    for (errand_t *errand; (errand = zlistx_first((*errands)->list));)
+        end(errand);
+    zlistx_destroy(&(*errands)->list);
+    free_at(errands);
+}
