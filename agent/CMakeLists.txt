@@ -7,8 +7,8 @@ find_library(EV_ARCHIVE libev.a REQUIRED)
 find_library(JANSSON_ARCHIVE libjansson.a HINTS ${jansson_LIBRARY_DIRS} REQUIRED)
 file(GLOB sources CONFIGURE_DEPENDS *.c)
 foreach(shared base/buf base/clock base/err base/file base/json base/log base/mem base/os_linux
-               base/sock base/strv base/text base/textfile proto/agentproto proto/envelope
-               proto/json_scan proto/uuid)
+               base/relay base/sock base/strv base/text base/textfile proto/agentproto proto/envelope
+               proto/json_scan proto/proxy proto/uuid)
   list(APPEND sources ${PROJECT_SOURCE_DIR}/${shared}.c)
 endforeach()
 add_executable(shed-agent ${sources})

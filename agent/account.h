@@ -5,6 +5,8 @@
 
 #include "base/err.h"
 
+#define GUEST_USER "shed"
+
 typedef struct {
     char *name, *home;
     uid_t uid;

@@ -17,8 +17,6 @@
 #include "base/file.h"
 #include "base/sock.h"
 
-#define GUEST_USER "shed"
-
 // The new process's ends of its streams.
 typedef struct {
     int standard[3];

@@ -11,7 +11,7 @@ static const char usage[] =
     "       shed-agent version\n"
     "\n"
     "A shed starts its agent by itself. By hand, `serve` speaks the agent's protocol on\n"
-    "DIR/1024.sock and DIR/1026.sock, runs commands as you, and leaves the system alone.\n"
+    "DIR/{1024,1026,1028}.sock, runs commands as you, and leaves the system alone.\n"
     "It reads passwd, group and environment.d from the --etc folder, by default /etc.\n";
 
 int main(int argc, char **argv)

@@ -14,6 +14,7 @@
 
 #include "agent/channel.h"
 #include "agent/link.h"
+#include "agent/proxy.h"
 #include "agent/session.h"
 #include "base/json.h"
 #include "base/log.h"
@@ -31,6 +32,7 @@ typedef struct {
 static const service_t services[] = {
     {AGENT_PORT_EXEC, session_open},
     {AGENT_PORT_MESSAGES, channel_open},
+    {AGENT_PORT_PROXY, proxy_open},
 };
 
 // A service's listening socket.
@@ -169,8 +171,8 @@ int serve_main(char **arguments)
         return 2;
     }
     prepare_process();
-    // With poll(2), no kernel state is shared with a child between its fork and its exec.
-    struct ev_loop *loop = ev_default_loop(EVBACKEND_POLL | EVFLAG_NOENV);
+    // With poll(2), every idle tunnel would slow each keystroke. No child touches the loop.
+    struct ev_loop *loop = ev_default_loop(EVBACKEND_EPOLL | EVBACKEND_POLL | EVFLAG_NOENV);
     for (door_t *door = doors; door < doors + ARRAY_LEN(doors); door++) {
         ev_io_init(&door->ready, on_knock, door->fd, EV_READ);
         ev_timer_init(&door->retry, on_retry, 0, ACCEPT_RETRY_S);

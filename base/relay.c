@@ -1,0 +1,380 @@
+// A relay is two flows. A flow reads, writes what it read at once, and keeps only what did not
+// fit: in the pipe that it borrowed for splice(2), or else in memory. Its watchers are computed
+// from its state.
+//
+// Closing a TCP socket with input unread resets it, and what it had yet to send is lost. So when
+// one side no longer listens, the other's input is read and dropped until that side has received
+// all that is meant for it.
+#include "base/relay.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdint.h>
+#include <sys/ioctl.h>
+#include <sys/queue.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#define HALF_OPEN_PROBE_S 0.5
+#define LINGER_PROBE_S 0.02
+#define LINGER_S 30.0 // without progress
+
+enum {
+    TURN_READS = 4 // before other relays have their turn
+};
+
+typedef struct {
+    int reader, writer;
+} pipe_t;
+
+typedef struct relay relay_t;
+
+typedef struct {
+    relay_t *relay;
+    int from, to;
+    ev_io readable, writable;
+    buf_t held;
+    pipe_t pipe; // borrowed while `piped` is not 0
+    size_t piped;
+    uint64_t written;
+    bool at_end; // `from` has no more
+    bool shut;   // and `to` has been told so
+    bool deaf;   // `to` takes no more
+} flow_t;
+
+struct relay {
+    LIST_ENTRY(relay) place;
+    relays_t *set;
+    flow_t flows[2];
+    bool splices;
+    ev_timer probe;
+    uint64_t delivered;
+    ev_tstamp progress_at;
+    relay_done_fn *done;
+    void *context;
+};
+
+struct relays {
+    struct ev_loop *loop;
+    LIST_HEAD(, relay) all;
+    size_t count;
+    pipe_t spare[RELAY_PIPES_MAX];
+    size_t spare_count, pipe_count;
+    char scratch[RELAY_COPY_BYTES];
+};
+
+#ifdef __linux__
+// Readies a socket, and tells whether splicing pays: vsock would send a packet for each page.
+static bool prepare_socket(int fd)
+{
+    int family = AF_UNSPEC;
+    getsockopt(fd, SOL_SOCKET, SO_DOMAIN, &family, &(socklen_t){sizeof family});
+    // Unlike TCP's, this buffer does not grow by itself.
+    if (family == AF_UNIX)
+        setsockopt(fd, SOL_SOCKET, SO_SNDBUF, &(int){RELAY_PIPE_BYTES}, sizeof(int));
+    return family == AF_UNIX || family == AF_INET || family == AF_INET6;
+}
+
+static bool open_pipe(pipe_t *made)
+{
+    int fds[2];
+    if (pipe2(fds, O_CLOEXEC | O_NONBLOCK) != 0)
+        return false;
+    fcntl(fds[0], F_SETPIPE_SZ, RELAY_PIPE_BYTES);
+    *made = (pipe_t){fds[0], fds[1]};
+    return true;
+}
+
+static ssize_t move_bytes(int from, int to, size_t limit)
+{
+    return splice(from, NULL, to, NULL, limit, SPLICE_F_MOVE | SPLICE_F_NONBLOCK);
+}
+
+static int unsent_bytes(int fd)
+{
+    int count = 0;
+    return ioctl(fd, TIOCOUTQ, &count) == 0 ? count : 0;
+}
+#else
+static bool prepare_socket(UNUSED int fd)
+{
+    return false;
+}
+
+static bool open_pipe(UNUSED pipe_t *made)
+{
+    return false;
+}
+
+static ssize_t move_bytes(UNUSED int from, UNUSED int to, UNUSED size_t limit)
+{
+    errno = EINVAL;
+    return -1;
+}
+
+static int unsent_bytes(int fd)
+{
+    int count = 0;
+    return getsockopt(fd, SOL_SOCKET, SO_NWRITE, &count, &(socklen_t){sizeof count}) ? 0 : count;
+}
+#endif
+
+static bool borrow_pipe(relays_t *set, pipe_t *borrowed)
+{
+    if (set->spare_count > 0) {
+        *borrowed = set->spare[--set->spare_count];
+        return true;
+    }
+    if (set->pipe_count == RELAY_PIPES_MAX || !open_pipe(borrowed))
+        return false;
+    set->pipe_count++;
+    return true;
+}
+
+static void return_pipe(relays_t *set, pipe_t empty)
+{
+    set->spare[set->spare_count++] = empty;
+}
+
+static void close_pipe(relays_t *set, pipe_t closed)
+{
+    close(closed.reader);
+    close(closed.writer);
+    set->pipe_count--;
+}
+
+static bool is_holding(const flow_t *flow)
+{
+    return flow->piped > 0 || buf_len(&flow->held) > 0;
+}
+
+static void give_up(flow_t *flow)
+{
+    flow->deaf = true;
+    buf_free(&flow->held);
+    if (flow->piped > 0)
+        close_pipe(flow->relay->set, flow->pipe);
+    flow->piped = 0;
+}
+
+// Takes the result of a write, and returns how many bytes went.
+static size_t count_written(flow_t *flow, ssize_t result)
+{
+    if (result < 0 && !io_would_block(result))
+        give_up(flow);
+    size_t count = result < 0 ? 0 : (size_t)result;
+    flow->written += count;
+    return count;
+}
+
+static void flush(flow_t *flow)
+{
+    if (flow->piped > 0) {
+        size_t count = count_written(flow, move_bytes(flow->pipe.reader, flow->to, flow->piped));
+        flow->piped -= count;
+        if (count > 0 && flow->piped == 0)
+            return_pipe(flow->relay->set, flow->pipe);
+    } else if (buf_len(&flow->held) > 0) {
+        count_written(flow, buf_write(&flow->held, flow->to));
+        if (buf_len(&flow->held) == 0)
+            buf_free(&flow->held);
+    }
+}
+
+// Both of these return how many bytes they read.
+
+static size_t pass_by_splice(flow_t *flow)
+{
+    relays_t *set = flow->relay->set;
+    if (!flow->relay->splices || flow->deaf || !borrow_pipe(set, &flow->pipe))
+        return 0;
+    ssize_t count = move_bytes(flow->from, flow->pipe.writer, RELAY_PIPE_BYTES);
+    if (count <= 0) {
+        return_pipe(set, flow->pipe);
+        return 0;
+    }
+    flow->piped = (size_t)count;
+    flush(flow);
+    return (size_t)count;
+}
+
+static size_t pass_by_copy(flow_t *flow)
+{
+    char *bytes = flow->relay->set->scratch;
+    ssize_t count = read(flow->from, bytes, RELAY_COPY_BYTES);
+    if (count <= 0) {
+        flow->at_end = !io_would_block(count);
+        return 0;
+    }
+    size_t sent = flow->deaf ? 0 : count_written(flow, write(flow->to, bytes, (size_t)count));
+    if (!flow->deaf)
+        buf_append(&flow->held, bytes + sent, (size_t)count - sent);
+    return (size_t)count;
+}
+
+static void pass(flow_t *flow)
+{
+    for (int turn = 0; turn < TURN_READS && !is_holding(flow); turn++) {
+        // splice(2) also stops at TCP's urgent mark, so only read(2) can tell the end.
+        size_t count = pass_by_splice(flow);
+        if ((count ? count : pass_by_copy(flow)) < RELAY_COPY_BYTES)
+            return;
+    }
+}
+
+static void finish(relay_t *self)
+{
+    relays_t *set = self->set;
+    ev_timer_stop(set->loop, &self->probe);
+    for (flow_t *flow = self->flows; flow < self->flows + 2; flow++) {
+        ev_io_stop(set->loop, &flow->readable);
+        ev_io_stop(set->loop, &flow->writable);
+        give_up(flow);
+    }
+    close(self->flows[0].from);
+    close(self->flows[1].from);
+    LIST_REMOVE(self, place);
+    set->count--;
+    while (set->count == 0 && set->spare_count > 0)
+        close_pipe(set, set->spare[--set->spare_count]);
+    if (self->done)
+        self->done(self->context);
+    free(self);
+}
+
+static void watch(struct ev_loop *loop, ev_io *watcher, bool wanted)
+{
+    if (wanted)
+        ev_io_start(loop, watcher);
+    else
+        ev_io_stop(loop, watcher);
+}
+
+static void settle_flow(struct ev_loop *loop, flow_t *flow)
+{
+    watch(loop, &flow->readable, !flow->at_end && !is_holding(flow));
+    watch(loop, &flow->writable, is_holding(flow));
+    if (flow->at_end && !is_holding(flow) && !flow->shut) {
+        flow->shut = true;
+        shutdown(flow->to, SHUT_WR);
+    }
+}
+
+// Whether nobody listens to `flow`, and its sender has had all that came the other way.
+static bool is_abandoned(const flow_t *flow, const flow_t *back)
+{
+    return flow->deaf && (back->deaf || (back->shut && unsent_bytes(back->to) == 0));
+}
+
+static bool is_over(const flow_t *one, const flow_t *other)
+{
+    if (one->deaf || other->deaf)
+        return is_abandoned(one, other) || is_abandoned(other, one);
+    return one->shut && other->shut;
+}
+
+// Ends every callback. The relay may be gone afterwards.
+static void settle(relay_t *self)
+{
+    struct ev_loop *loop = self->set->loop;
+    flow_t *one = &self->flows[0], *other = &self->flows[1];
+    settle_flow(loop, one);
+    settle_flow(loop, other);
+    if (is_over(one, other)) {
+        finish(self);
+        return;
+    }
+    double period = one->deaf || other->deaf   ? LINGER_PROBE_S
+                    : one->shut || other->shut ? HALF_OPEN_PROBE_S
+                                               : 0;
+    if (period != self->probe.repeat) {
+        self->progress_at = ev_now(loop);
+        self->probe.repeat = period;
+        ev_timer_again(loop, &self->probe);
+    }
+}
+
+static void on_readable(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int events)
+{
+    flow_t *flow = watcher->data;
+    pass(flow);
+    settle(flow->relay);
+}
+
+static void on_writable(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int events)
+{
+    flow_t *flow = watcher->data;
+    flush(flow);
+    settle(flow->relay);
+}
+
+static bool has_lingered(relay_t *self, const flow_t *back)
+{
+    ev_tstamp now = ev_now(self->set->loop);
+    uint64_t delivered = back->written - (uint64_t)unsent_bytes(back->to);
+    if (delivered != self->delivered)
+        self->progress_at = now;
+    self->delivered = delivered;
+    return now - self->progress_at > LINGER_S;
+}
+
+// No event tells that a socket which has ended its direction is gone, or that one has sent all.
+static void on_probe(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    relay_t *self = timer->data;
+    for (size_t i = 0; i < 2; i++) {
+        flow_t *flow = &self->flows[i], *back = &self->flows[1 - i];
+        if (flow->deaf && has_lingered(self, back))
+            give_up(back);
+        else if (!flow->deaf && !flow->shut)
+            count_written(flow, send(flow->to, "", 0, 0));
+    }
+    settle(self);
+}
+
+static void start_flow(relay_t *self, flow_t *flow, int from, const relay_side_t *to)
+{
+    *flow = (flow_t){.relay = self, .from = from, .to = to->fd};
+    buf_append(&flow->held, to->first, to->first_length);
+    ev_io_init(&flow->readable, on_readable, from, EV_READ);
+    ev_io_init(&flow->writable, on_writable, to->fd, EV_WRITE);
+    flow->readable.data = flow->writable.data = flow;
+    settle_flow(self->set->loop, flow);
+}
+
+void relay_start(relays_t *relays, relay_side_t one, relay_side_t other, relay_done_fn *done,
+                 void *context)
+{
+    relay_t *self = xcalloc(1, sizeof *self);
+    *self = (relay_t){.set = relays, .done = done, .context = context};
+    bool one_splices = prepare_socket(one.fd);
+    self->splices = prepare_socket(other.fd) && one_splices;
+    ev_timer_init(&self->probe, on_probe, 0, 0);
+    self->probe.data = self;
+    LIST_INSERT_HEAD(&relays->all, self, place);
+    relays->count++;
+    start_flow(self, &self->flows[0], one.fd, &other);
+    start_flow(self, &self->flows[1], other.fd, &one);
+}
+
+relays_t *relays_new(struct ev_loop *loop)
+{
+    relays_t *self = xcalloc(1, sizeof *self);
+    self->loop = loop;
+    LIST_INIT(&self->all);
+    return self;
+}
+
+void relays_destroy(relays_t **relays)
+{
+    if (!*relays)
+        return;
+    for (relay_t *relay; (relay = LIST_FIRST(&(*relays)->all));)
+        finish(relay);
+    free_at(relays);
+}
+
+size_t relays_count(const relays_t *self)
+{
+    return self->count;
+}

@@ -1,0 +1,37 @@
+// Two-way relays between pairs of stream sockets, on an event loop.
+//
+// Each direction ends by itself, after its last byte. A socket is read only while the other takes
+// what was read, so a slow reader slows its own sender and nobody else. An idle relay holds no
+// buffer and no descriptor but its two sockets. The process must ignore SIGPIPE.
+#pragma once
+
+#include <ev.h>
+
+#include "base/buf.h"
+
+enum {
+    RELAY_PIPES_MAX = 16,          // for splice(2), shared by a set; the relays without one copy
+    RELAY_PIPE_BYTES = 512 * 1024, // the most that a direction holds in a pipe
+    RELAY_COPY_BYTES = 64 * 1024,  // and in memory
+};
+
+// The relays of one loop.
+typedef struct relays relays_t;
+
+typedef struct {
+    int fd;            // non-blocking
+    const char *first; // bytes to send to it ahead of the other side's
+    size_t first_length;
+} relay_side_t;
+
+typedef void relay_done_fn(void *context);
+
+relays_t *relays_new(struct ev_loop *loop);
+// Cuts off the relays that are left, and calls their `done`.
+void relays_destroy(relays_t **relays);
+size_t relays_count(const relays_t *self);
+
+// Takes ownership of both sockets. `done`, which may be NULL, is called once they are closed, and
+// never from within this call.
+void relay_start(relays_t *relays, relay_side_t one, relay_side_t other, relay_done_fn *done,
+                 void *context);
