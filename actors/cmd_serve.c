@@ -35,6 +35,7 @@ static void prepare_process(sigset_t *endings)
     setrlimit(RLIMIT_NOFILE, &files);
     json_object_seed(0);
 
+    signal(SIGCHLD, SIG_DFL); // if our parent ignored it, children's statuses would be lost
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);
     sigemptyset(endings);

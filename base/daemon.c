@@ -15,7 +15,8 @@
 #include "base/text.h"
 
 enum {
-    KILL_WAIT_MS = 30000 // a killed process may still be waiting for its disk
+    KILL_WAIT_MS = 30000, // a killed process may still be waiting for its disk
+    LOOK_AGAIN_MS = 50,
 };
 
 // The file needs no fsync: a host that loses it has lost the process too.
@@ -23,7 +24,7 @@ static bool write_pid_file(const char *path, pid_t pid, err_t *err)
 {
     autofree char *birth = os_process_birth(pid);
     if (!birth)
-        return err_set(err, "process %d ended before it began", (int)pid);
+        return err_errno(err, "cannot look at the new process %d", (int)pid);
     autofree char *line = xasprintf("%d %s\n", (int)pid, birth);
     autoclose int fd = open(path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
     return (fd >= 0 && fd_write_all(fd, line, strlen(line))) ||
@@ -63,18 +64,22 @@ bool daemon_start(const proc_spec_t *spec, const char *pid_file, err_t *err)
     return false;
 }
 
-// Returns the recorded birth, or NULL.
+// Returns the recorded birth, or NULL with errno set, to ESRCH if no process is named.
 static char *read_pid_file(const char *path, pid_t *pid)
 {
     err_t err;
     autobuf buf_t content = {0};
-    if (!file_read(path, KIB, &content, &err))
+    if (!file_read(path, KIB, &content, &err)) {
+        errno = errno == ENOENT || errno == ENOTDIR || errno == EFBIG ? ESRCH : errno;
         return NULL;
+    }
     autofree char *line = buf_take(&content);
     char *birth = text_trim(line);
     int64_t number;
-    if (!text_to_int(strsep(&birth, " "), 2, INT32_MAX, &number))
+    if (!text_to_int(strsep(&birth, " "), 2, INT32_MAX, &number) || !birth) {
+        errno = ESRCH;
         return NULL;
+    }
     *pid = (pid_t)number;
     return xstrdup(birth);
 }
@@ -84,12 +89,14 @@ bool daemon_find(const char *pid_file, daemon_t *found)
     *found = (daemon_t){.exit_fd = -1};
     autofree char *recorded = read_pid_file(pid_file, &found->pid);
     if (!recorded)
-        return false;
+        return errno != ESRCH;
     // Taking the descriptor first ties the check to the process that it names.
-    found->exit_fd = os_process_watch(found->pid);
-    autofree char *birth = os_process_birth(found->pid);
-    if (!str_equal(birth, recorded))
-        fd_close(&found->exit_fd);
+    autoclose int watch = os_process_watch(found->pid);
+    autofree char *birth = watch < 0 ? NULL : os_process_birth(found->pid);
+    if (!birth)
+        return errno != ESRCH;
+    if (str_equal(birth, recorded))
+        found->exit_fd = fd_take(&watch);
     return found->exit_fd >= 0;
 }
 
@@ -105,16 +112,23 @@ static bool await_exit(const daemon_t *daemon, int64_t timeout_ms)
 
 bool daemon_wait(const char *pid_file, int64_t timeout_ms)
 {
-    daemon_t daemon;
-    bool exited = !daemon_find(pid_file, &daemon) || await_exit(&daemon, timeout_ms);
-    fd_close(&daemon.exit_fd);
-    return exited;
+    int64_t deadline = clock_steady_ms() + timeout_ms;
+    for (daemon_t daemon; daemon_find(pid_file, &daemon); poll(NULL, 0, LOOK_AGAIN_MS)) {
+        autoclose int exit_fd = daemon.exit_fd;
+        if (exit_fd >= 0)
+            return await_exit(&daemon, clock_ms_until(deadline));
+        if (clock_ms_until(deadline) == 0)
+            return false;
+    }
+    return true;
 }
 
 bool daemon_end(const char *pid_file, int64_t grace_ms, err_t *err)
 {
     daemon_t daemon;
     if (daemon_find(pid_file, &daemon)) {
+        if (daemon.exit_fd < 0)
+            return err_errno(err, "cannot look at the process in %s", pid_file);
         os_process_signal(daemon.exit_fd, SIGTERM);
         bool exited = await_exit(&daemon, grace_ms);
         if (!exited) {

@@ -13,10 +13,12 @@ typedef struct {
 } daemon_t;
 
 bool daemon_start(const proc_spec_t *spec, const char *pid_file, err_t *err);
-// False if the file is missing or its process is gone.
+// False only if the file is missing or its process is known to be gone. One that cannot be looked
+// at, as when descriptors run out, counts as running: `exit_fd` is then -1, `pid` may be 0, and
+// errno says why.
 bool daemon_find(const char *pid_file, daemon_t *found);
-// Waits for the process to exit, and tells whether it has.
+// Waits for the process to exit, and tells whether it is known to have.
 bool daemon_wait(const char *pid_file, int64_t timeout_ms);
 // Ends the process if it runs, by SIGTERM and after `grace_ms` by SIGKILL; reaps it if it is our
-// child; and removes the file.
+// child; and removes the file. The file stays for as long as the process may run.
 bool daemon_end(const char *pid_file, int64_t grace_ms, err_t *err);

@@ -1,5 +1,6 @@
 #include "base/os.h"
 
+#include <errno.h>
 #include <fcntl.h>
 #include <string.h>
 #include <sys/random.h>
@@ -27,9 +28,12 @@ char *os_process_birth(pid_t pid)
     err_t err;
     autofree char *path = xasprintf("/proc/%d/stat", (int)pid);
     autobuf buf_t status = {0}, boot = {0};
-    if (!file_read(path, 4 * KIB, &status, &err) ||
-        !file_read("/proc/sys/kernel/random/boot_id", KIB, &boot, &err))
+    if (!file_read("/proc/sys/kernel/random/boot_id", KIB, &boot, &err))
         return NULL;
+    if (!file_read(path, 4 * KIB, &status, &err)) {
+        errno = errno == ENOENT ? ESRCH : errno;
+        return NULL;
+    }
     // The program's name comes before the state, and may hold spaces and brackets.
     autofree char *line = buf_take(&status);
     char *rest = strrchr(line, ')');
@@ -38,15 +42,21 @@ char *os_process_birth(pid_t pid)
         fields[i] = strsep(&rest, " ");
     // The first thread turns zombie while the others still hold the process's files.
     if (!fields[START_FIELD] ||
-        (strchr("ZX", *fields[STATE_FIELD]) && strtol(fields[THREADS_FIELD], NULL, 10) <= 1))
+        (strchr("ZX", *fields[STATE_FIELD]) && strtol(fields[THREADS_FIELD], NULL, 10) <= 1)) {
+        errno = ESRCH;
         return NULL;
+    }
     autofree char *boot_id = buf_take(&boot);
     return xasprintf("%s@%s", fields[START_FIELD], text_trim(boot_id));
 }
 
 int os_process_watch(pid_t pid)
 {
-    return (int)syscall(SYS_pidfd_open, pid, 0);
+    int watch = (int)syscall(SYS_pidfd_open, pid, 0);
+    // These say that the number has passed to a thread.
+    if (watch < 0 && (errno == EINVAL || errno == ENOENT))
+        errno = ESRCH;
+    return watch;
 }
 
 void os_process_signal(int watch, int signal)

@@ -229,6 +229,9 @@ void actor_destroy(actor_t **slot)
         return;
     request_free_answered(actor);
     ev_loop_destroy(actor->loop);
+    // Closing alone frees the name some time later, too late for a successor.
+    autofree char *endpoint = xasprintf("inproc://actor/%s", actor->name);
+    zmq_unbind(actor->socket, endpoint);
     zmq_close(actor->socket);
     if (actor->tap)
         zmq_close(actor->tap);

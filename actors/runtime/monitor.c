@@ -7,6 +7,8 @@
 #include "base/file.h"
 #include "base/os.h"
 
+#define READERS_ENDPOINT "inproc://monitor"
+
 enum {
     BATCH = 256,
     SUBSCRIPTION_MAX = 1024, // bytes; a reader that sends more is cut off
@@ -92,7 +94,7 @@ static bool bind_all(monitor_t *self, err_t *err)
     return (self->copies && self->readers &&
             zmq_setsockopt(self->readers, ZMQ_MAXMSGSIZE, &limit, sizeof limit) == 0 &&
             zmq_bind(self->copies, TAP_ENDPOINT) == 0 &&
-            zmq_bind(self->readers, "inproc://monitor") == 0 &&
+            zmq_bind(self->readers, READERS_ENDPOINT) == 0 &&
             zmq_bind(self->readers, endpoint) == 0 && chmod(self->path, 0600) == 0) ||
            err_errno(err, "cannot listen on %s", self->path);
 }
@@ -100,6 +102,8 @@ static bool bind_all(monitor_t *self, err_t *err)
 static void destroy(void *state)
 {
     monitor_t *self = state;
+    zmq_unbind(self->copies, TAP_ENDPOINT);
+    zmq_unbind(self->readers, READERS_ENDPOINT);
     zmq_close(self->copies);
     zmq_close(self->readers);
     unlink(self->path);

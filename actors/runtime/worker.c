@@ -79,6 +79,13 @@ static bool start_thread(worker_t *worker, actor_t *actor, err_t *err)
     return !failure || err_errno(err, "cannot start a thread");
 }
 
+// The code tells the asker that nothing was done.
+static worker_t *refuse(err_t *err)
+{
+    err_code(err, ERR_SERVER_BUSY, "the server is overloaded (%s); try again", err->text);
+    return NULL;
+}
+
 worker_t *worker_start(actor_t *parent, const worker_class_t *class, void *job, void *context,
                        err_t *err)
 {
@@ -94,7 +101,7 @@ worker_t *worker_start(actor_t *parent, const worker_class_t *class, void *job, 
     autofree char *name = xasprintf("%s/%" PRIu64, parent->name, ++parent->last_id);
     actor_t *actor = actor_new(name, parent->config, true, err);
     if (!actor)
-        return NULL;
+        return refuse(err);
     actor->tapped = parent->tapped;
     actor->own_trace = actor_trace(parent);
     actor->as_worker = xcalloc(1, sizeof *actor->as_worker);
@@ -110,7 +117,7 @@ worker_t *worker_start(actor_t *parent, const worker_class_t *class, void *job, 
     if (!start_thread(worker, actor, err)) {
         destroy_thread_side(&actor);
         free(worker);
-        return NULL;
+        return refuse(err);
     }
     worker->name = xstrdup(name);
     zhashx_insert(parent->workers, name, worker);

@@ -14,7 +14,7 @@
 
 static bool is_running(const lifecycle_t *shed)
 {
-    return processes_pid(&shed->instance, MACHINE_MAIN) != 0;
+    return processes_run(&shed->instance, MACHINE_MAIN);
 }
 
 static void on_machine_exit(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int events)
@@ -31,7 +31,8 @@ static bool ask_guest(lifecycle_t *shed, const msg_t *msg, int64_t timeout_ms, e
     ev_io exit;
     ev_io_init(&exit, on_machine_exit, machine.exit_fd, EV_READ);
     exit.data = shed->worker;
-    ev_io_start(actor_loop(shed->worker), &exit);
+    if (machine.exit_fd >= 0)
+        ev_io_start(actor_loop(shed->worker), &exit);
     bool done = worker_do(shed->worker, ACTOR_EDGE, msg, timeout_ms, err);
     ev_io_stop(actor_loop(shed->worker), &exit);
     fd_close(&machine.exit_fd);
@@ -62,12 +63,9 @@ static bool halt(lifecycle_t *shed, err_t *err)
 static bool observe(lifecycle_t *shed)
 {
     record_t *record = &shed->record;
-    pid_t pid = processes_pid(&shed->instance, MACHINE_MAIN);
-    shed_status_t status = pid ? SHED_RUNNING : SHED_STOPPED;
-    bool changed = pid != record->pid || status != record->status;
-    record->pid = pid;
-    record->status = status;
-    str_set(&record->ip_address, pid ? shed->driver->guest_address : NULL);
+    bool changed = processes_observe(&shed->instance, record);
+    str_set(&record->ip_address,
+            record->status == SHED_RUNNING ? shed->driver->guest_address : NULL);
     return changed;
 }
 
@@ -145,6 +143,13 @@ static bool build_and_boot(lifecycle_t *shed, const msg_image_ready_t *image, co
            instance_commit(&shed->instance, err);
 }
 
+// An earlier create of this name may have failed to undo itself.
+static bool clear_remains(lifecycle_t *shed, err_t *err)
+{
+    return !instance_is_rubbish(&shed->instance) ||
+           (processes_end(&shed->instance, err) && instance_remove(&shed->instance, err));
+}
+
 bool lifecycle_create(lifecycle_t *shed, err_t *err)
 {
     const char *how;
@@ -156,7 +161,7 @@ bool lifecycle_create(lifecycle_t *shed, err_t *err)
     const msg_image_ready_t *image = MSG_AS(image_ready, reply);
     str_set(&shed->record.lower_digest, image->digest);
     str_set(&shed->record.upper_path, shed->instance.upper);
-    if (!instance_begin(&shed->instance, image->digest, err))
+    if (!clear_remains(shed, err) || !instance_begin(&shed->instance, image->digest, err))
         return false;
     if (build_and_boot(shed, image, how, err))
         return true;

@@ -4,6 +4,10 @@
 #include "actors/vmm/processes.h"
 #include "actors/vmm/vmm.h"
 
+enum {
+    RECHECK_S = 2 // after a step that failed, or a process that could not be watched
+};
+
 // A shed cannot work without these.
 static const char *const vital_roles[] = {MACHINE_MAIN, MACHINE_LINK};
 
@@ -19,6 +23,7 @@ typedef struct {
     request_t *request;
     worker_t *worker;
     ev_io exits[ARRAY_LEN(vital_roles)];
+    ev_timer recheck;
 } tended_t;
 
 typedef struct {
@@ -30,6 +35,7 @@ typedef struct {
 
 static void unwatch(tended_t *machine)
 {
+    ev_timer_stop(actor_loop(machine->manager->actor), &machine->recheck);
     for (size_t i = 0; i < ARRAY_LEN(machine->exits); i++) {
         if (ev_is_active(&machine->exits[i])) {
             ev_io_stop(actor_loop(machine->manager->actor), &machine->exits[i]);
@@ -57,11 +63,29 @@ static void on_exit_seen(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int
     report_exit(watcher->data);
 }
 
+static void on_recheck(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    report_exit(timer->data);
+}
+
+// Has the shed adopted again soon, which finds out what really runs.
+static void recheck_later(tended_t *machine)
+{
+    unwatch(machine);
+    ev_timer_init(&machine->recheck, on_recheck, RECHECK_S, 0);
+    machine->recheck.data = machine;
+    ev_timer_start(actor_loop(machine->manager->actor), &machine->recheck);
+}
+
 static void watch(tended_t *machine, const instance_t *instance)
 {
     for (size_t i = 0; i < ARRAY_LEN(vital_roles); i++) {
         daemon_t process;
         if (processes_find(instance, vital_roles[i], &process)) {
+            if (process.exit_fd < 0) {
+                recheck_later(machine);
+                return;
+            }
             ev_io_init(&machine->exits[i], on_exit_seen, process.exit_fd, EV_READ);
             machine->exits[i].data = machine;
             ev_io_start(actor_loop(machine->manager->actor), &machine->exits[i]);
@@ -96,7 +120,10 @@ static void on_job_done(void *context, void *argument)
         request_error(machine->request, &job->err);
     machine->request = NULL;
     machine->worker = NULL;
-    if (job->succeeded && job->step != lifecycle_delete && job->shed.record.status == SHED_RUNNING)
+    if (!job->succeeded && job->step != lifecycle_create)
+        recheck_later(machine);
+    else if (job->succeeded && job->step != lifecycle_delete &&
+             job->shed.record.status == SHED_RUNNING)
         watch(machine, &job->shed.instance);
     else
         forget(machine);

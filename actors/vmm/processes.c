@@ -33,18 +33,31 @@ bool processes_find(const instance_t *instance, const char *role, daemon_t *foun
     return daemon_find(file, found);
 }
 
-pid_t processes_pid(const instance_t *instance, const char *role)
+bool processes_run(const instance_t *instance, const char *role)
 {
     daemon_t found;
     bool runs = processes_find(instance, role, &found);
     fd_close(&found.exit_fd);
-    return runs ? found.pid : 0;
+    return runs;
+}
+
+bool processes_observe(const instance_t *instance, record_t *record)
+{
+    daemon_t found;
+    bool runs = processes_find(instance, MACHINE_MAIN, &found);
+    fd_close(&found.exit_fd);
+    pid_t pid = runs ? found.pid : 0;
+    shed_status_t status = runs ? SHED_RUNNING : SHED_STOPPED;
+    bool changed = pid != record->pid || status != record->status;
+    record->pid = pid;
+    record->status = status;
+    return changed;
 }
 
 bool processes_lost(const instance_t *instance, const char *role)
 {
     autofree char *file = pid_file(instance->dir, role);
-    return path_exists(file) && !processes_pid(instance, role);
+    return path_exists(file) && !processes_run(instance, role);
 }
 
 bool processes_wait(const instance_t *instance, const char *role, int64_t timeout_ms)

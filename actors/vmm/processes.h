@@ -5,9 +5,11 @@
 #include "actors/vmm/instance.h"
 #include "base/daemon.h"
 
+// As daemon_find(): in all of these, a process that cannot be looked at counts as running.
 bool processes_find(const instance_t *instance, const char *role, daemon_t *found);
-// The pid of the process in a role, or 0 if none runs.
-pid_t processes_pid(const instance_t *instance, const char *role);
+bool processes_run(const instance_t *instance, const char *role);
+// Copies the main process's state into the record, and tells whether that changed it.
+bool processes_observe(const instance_t *instance, record_t *record);
 // Whether a process was started in this role and has exited.
 bool processes_lost(const instance_t *instance, const char *role);
 // Waits for a process to exit, and tells whether it has.

@@ -177,8 +177,7 @@ static void load(shed_table_t *self, const char *name)
     } else {
         shed_submit(shed, OP_ADOPT, NULL, NULL);
         // Until the manager has answered, this is what the API shows.
-        shed->record.pid = processes_pid(&instance, MACHINE_MAIN);
-        shed->record.status = shed->record.pid ? SHED_RUNNING : SHED_STOPPED;
+        processes_observe(&instance, &shed->record);
         return;
     }
     shed->problem = xasprintf("%s. Its disk is untouched: %s", err.text, instance.upper);

@@ -2,6 +2,7 @@
 #include "tests/unit/unit.h"
 
 #include <fcntl.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 #include "base/daemon.h"
@@ -68,6 +69,26 @@ TEST(a_daemon_is_found_again_and_ended)
     assert_false(path_exists(file) || path_exists(entry));
 }
 
+TEST(a_daemon_is_not_taken_for_dead_when_descriptors_run_out)
+{
+    autofree char *file = unit_path("daemon.pid");
+    assert_true(daemon_start(&(proc_spec_t){.argv = STRINGS("sleep", "60")}, file, &err));
+    struct rlimit usual;
+    getrlimit(RLIMIT_NOFILE, &usual);
+    int first_free = open("/dev/null", O_RDONLY);
+    close(first_free);
+    for (int spare = 0; spare < 2; spare++) {
+        setrlimit(RLIMIT_NOFILE, &(struct rlimit){(rlim_t)(first_free + spare), usual.rlim_max});
+        daemon_t found;
+        bool runs = daemon_find(file, &found), exited = daemon_wait(file, 1);
+        bool ended = daemon_end(file, 1, &err);
+        setrlimit(RLIMIT_NOFILE, &usual);
+        assert_true(runs && !exited && !ended && path_exists(file));
+        assert_true(str_ends(err.text, "Too many open files"));
+    }
+    assert_true(daemon_end(file, 1, &err));
+}
+
 TEST(a_daemon_without_a_pid_file_never_runs)
 {
     autofree char *mark = unit_path("ran");
@@ -83,6 +104,7 @@ int main(void)
         cmocka_unit_test(a_failed_child_is_quoted),
         cmocka_unit_test(a_child_gets_only_its_descriptors_and_ends_at_the_timeout),
         cmocka_unit_test(a_daemon_is_found_again_and_ended),
+        cmocka_unit_test(a_daemon_is_not_taken_for_dead_when_descriptors_run_out),
         cmocka_unit_test(a_daemon_without_a_pid_file_never_runs),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -288,6 +288,18 @@ TEST(an_actor_that_cannot_start_stops_the_rest)
     free_at(&config.state_dir);
 }
 
+TEST(a_runtime_can_follow_another_at_once)
+{
+    err_t err;
+    config.state_dir = unit_path("");
+    for (int i = 0; i < 100; i++) {
+        runtime = runtime_new(&config, &(actor_spec_t){"desk", &desk_actor, NULL}, 1, &err);
+        assert_non_null(runtime);
+        runtime_destroy(&runtime);
+    }
+    free_at(&config.state_dir);
+}
+
 #define WITH_DESK(test) cmocka_unit_test_setup_teardown(test, set_up, tear_down)
 
 int main(void)
@@ -301,6 +313,7 @@ int main(void)
         WITH_DESK(a_stuck_actor_is_named_and_its_queue_is_bounded),
         WITH_DESK(the_inproc_monitor_publishes_two_frames),
         cmocka_unit_test(an_actor_that_cannot_start_stops_the_rest),
+        cmocka_unit_test(a_runtime_can_follow_another_at_once),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
