@@ -15,6 +15,8 @@ enum {
 
     AGENT_BEAT_MS = 15000, // between heartbeats, and between keep-alives of a silent command
 
+    INPUT_ROOM_BYTES = 256 * 1024,
+
     FRAME_HEADER_SIZE = 5,
     FRAME_PAYLOAD_MAX = 16 * 1024 * 1024,
 };
@@ -29,6 +31,7 @@ typedef enum {
     FRAME_STDERR = 0x07,
     FRAME_STDOUT_CLOSED = 0x08, // from the host: nobody reads stdout any more
     FRAME_OUTPUT_EOF = 0x09,    // from the agent: the output has ended, but the process runs on
+    FRAME_INPUT_ROOM = 0x0a,    // the host asks for these once; each grants INPUT_ROOM_BYTES
     FRAME_MESSAGE = 0x20,       // holds an envelope
 } frame_type_t;
 
