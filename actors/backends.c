@@ -1,8 +1,9 @@
 #include "actors/backends.h"
 
+#include "actors/vmm/container/container.h"
 #include "actors/vmm/qemu/qemu.h"
 
-static const driver_t *const drivers[] = {&qemu_driver, NULL};
+static const driver_t *const drivers[] = {&qemu_driver, &container_driver, NULL};
 
 bool backends_choose(const server_config_t *config, backends_t *backends, err_t *err)
 {

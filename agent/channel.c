@@ -4,6 +4,7 @@
 
 #include "agent/control.h"
 #include "agent/link.h"
+#include "agent/process.h"
 #include "agent/timesync.h"
 #include "base/clock.h"
 #include "base/log.h"
@@ -84,7 +85,7 @@ static void on_clock(peer_t *self, const envelope_t *response)
         !response->timestamp || !timestamp_parse(response->timestamp, &host_us))
         return;
     free_at(&self->clock_request);
-    if (!self->settings->guest)
+    if (!self->settings->guest || process_shares_kernel())
         return;
     int64_t stepped_us = timesync_apply(host_us, clock_steady_us() - self->clock_asked_us);
     // The start was read from the clock that has now turned out wrong.

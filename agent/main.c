@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "agent/boot.h"
+#include "agent/contained.h"
 #include "agent/serve.h"
 #include "base/log.h"
 
@@ -24,6 +25,8 @@ int main(int argc, char **argv)
     const char *command = argc > 1 ? argv[1] : "";
     if (str_equal(command, "serve"))
         return serve_main(argv + 2);
+    if (str_equal(command, "container-init"))
+        return contained_main(argv + 2);
     if (str_equal(command, "version") || str_equal(command, "--version")) {
         puts("shed-agent " SHED_VERSION);
         return 0;

@@ -18,7 +18,8 @@ bool power_flush_disks(void)
     autoclose int root = open("/", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     // The root goes first, since a stuck mount can hold up sync(2), which also reports nothing.
     bool flushed = root >= 0 && syncfs(root) == 0;
-    sync();
+    if (!process_shares_kernel())
+        sync();
     return flushed;
 }
 

@@ -3,12 +3,22 @@
 #include <fcntl.h>
 #include <signal.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 #include "base/clock.h"
 #include "base/file.h"
+
+// The kernel's fixed number for its first user namespace.
+#define FIRST_USER_NAMESPACE 0xEFFFFFFDU
+
+bool process_shares_kernel(void)
+{
+    struct stat space;
+    return stat("/proc/self/ns/user", &space) == 0 && space.st_ino != FIRST_USER_NAMESPACE;
+}
 
 pid_t process_fork(void)
 {

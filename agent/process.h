@@ -5,6 +5,9 @@
 #include <stdint.h>
 #include <sys/types.h>
 
+// True in a container, where the clock and all filesystems but the root are the host's business.
+bool process_shares_kernel(void);
+
 // fork(2), but the child starts with every signal blocked, so none runs a handler of the parent's.
 pid_t process_fork(void);
 void process_block_signals(void);

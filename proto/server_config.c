@@ -350,6 +350,14 @@ static const config_key_t qemu_keys[] = {
     {0},
 };
 
+static const config_key_t container_keys[] = {
+    COMMON_BACKEND_KEYS,
+    TIMEOUT_KEYS("60s", "30s"),
+    {"runc_path", read_program, BACKEND(program), "runc"},
+    {"max_processes", read_int, BACKEND(max_processes), "8192", 64, 4194304},
+    {0},
+};
+
 static const config_key_t terminal_keys[] = {
     {"term_mappings", read_term_mappings, TOP(config.term_mappings),
      "xterm-ghostty: xterm-256color", .max = 1000},
@@ -391,7 +399,7 @@ static const config_key_t top_keys[] = {
     {"terminal", read_block, .keys = terminal_keys},
     {"auth", read_block, .keys = auth_keys},
     {"qemu", read_block, TOP(config.qemu), .keys = qemu_keys},
-    {"container", ignore, .keys = absent_backend_keys},
+    {"container", read_block, TOP(config.container), .keys = container_keys},
     {"firecracker", ignore, .keys = absent_backend_keys},
     {"vz", ignore, .keys = absent_backend_keys},
     {"default_image", reject, .advice = "move it into the backend's block, such as qemu:"},

@@ -11,13 +11,14 @@
 // The block of one backend.
 typedef struct {
     const char *name;
-    char *program; // the hypervisor: a path, or a name to find on PATH
+    char *program; // the hypervisor or runtime: a path, or a name to find on PATH
     char *default_image;
     int default_cpus, default_memory_mb;
     int64_t upper_size_bytes;
     int64_t start_timeout_ms, stop_timeout_ms;
-    int guest_mtu; // 0 leaves it to the backend
-    char *accel;   // qemu: "auto", "kvm" or "tcg"
+    int guest_mtu;     // 0 leaves it to the backend
+    char *accel;       // qemu: "auto", "kvm" or "tcg"
+    int max_processes; // container
 } backend_config_t;
 
 typedef struct {
@@ -29,7 +30,7 @@ typedef struct {
     int http_port, ssh_port;
     char *default_backend; // a backend's name, or "detect"
     strv_t term_mappings;  // "FROM=TO"
-    backend_config_t qemu;
+    backend_config_t qemu, container;
     strv_t warnings; // for whoever loaded the file to show
 } server_config_t;
 

@@ -37,6 +37,9 @@ typedef struct {
     // Starts the machine's processes with machine_spawn(), and does not wait for the guest. Runs
     // on a worker. After a failure, the lifecycle ends whatever was started.
     bool (*launch)(const machine_t *machine, err_t *err);
+    // Optional. Called once a shed's processes have ended, however they did, and before its disk
+    // is used again or removed: clears away what they left in the kernel. There may be nothing.
+    bool (*release)(const char *dir, const char *upper, err_t *err);
 } driver_t;
 
 // Starts a process of the machine in its folder. It outlives the server, and its output goes to

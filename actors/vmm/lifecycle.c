@@ -50,13 +50,20 @@ static bool attach(lifecycle_t *shed, err_t *err)
         TIMEOUT_QUICK_MS, err);
 }
 
+static bool end_machine(lifecycle_t *shed, err_t *err)
+{
+    const instance_t *instance = &shed->instance;
+    return processes_end(instance, err) &&
+           (!shed->driver->release || shed->driver->release(instance->dir, instance->upper, err));
+}
+
 // Ends the shed's processes, whatever the guest is doing.
 static bool halt(lifecycle_t *shed, err_t *err)
 {
     worker_shield(shed->worker);
     worker_do(shed->worker, ACTOR_EDGE, MSG(guest_detach, .name = shed->record.name),
               TIMEOUT_QUICK_MS, &(err_t){0});
-    return processes_end(&shed->instance, err);
+    return end_machine(shed, err);
 }
 
 // Copies the processes' state into the record, and tells whether that changed it.
@@ -147,7 +154,7 @@ static bool build_and_boot(lifecycle_t *shed, const msg_image_ready_t *image, co
 static bool clear_remains(lifecycle_t *shed, err_t *err)
 {
     return !instance_is_rubbish(&shed->instance) ||
-           (processes_end(&shed->instance, err) && instance_remove(&shed->instance, err));
+           (end_machine(shed, err) && instance_remove(&shed->instance, err));
 }
 
 bool lifecycle_create(lifecycle_t *shed, err_t *err)
@@ -181,7 +188,7 @@ bool lifecycle_start(lifecycle_t *shed, err_t *err)
                        shed->instance.upper);
     automsg msg_t *reply = ensure_image(shed, shed->record.lower_digest, err);
     // Two machines on one disk would destroy it.
-    if (!reply || !processes_end(&shed->instance, err))
+    if (!reply || !end_machine(shed, err))
         return false;
     worker_say(shed->worker, "Booting (%s, %s)...", shed->driver->name, how);
     bool started = launch(shed, MSG_AS(image_ready, reply), err) && await_agent(shed, err);

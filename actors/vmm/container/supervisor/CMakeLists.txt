@@ -1,0 +1,2 @@
+shed_room(shed_supervisor shed_base shed_net_addresses)
+shed_program(shed-container shed_supervisor)

@@ -1,0 +1,19 @@
+// The user and network namespaces of a container. They are made before runc, which joins them,
+// because the disks are mapped through the one and the tap lives in the other.
+#pragma once
+
+#include <sys/types.h>
+
+#include "base/err.h"
+
+#define GUEST_CARD "eth0"
+
+typedef struct {
+    uid_t first_id; // what the guest's root is on the host, as a user and as a group
+    int user, net, tap;
+} spaces_t;
+
+// `slot` chooses the range of ids, and must be no other running container's.
+bool spaces_make(int slot, spaces_t *spaces, err_t *err);
+// fork(2), with the child in the new namespaces that the CLONE_NEW* `flags` name.
+pid_t spaces_fork(int flags);
