@@ -14,6 +14,8 @@ typedef struct {
     args_t *args;
     char *const *next, *const *end; // the words not yet read
     bool flags_ended, failed;
+    bool lost;                  // a command was unknown
+    const args_flag_t *wanting; // the flag whose value the words ended before
     err_t *err;
 } parser_t;
 
@@ -100,6 +102,7 @@ static void use_flag(parser_t *parser, const args_flag_t *flag, const char *atta
     const char *value = attached;
     if (flag->value && !value) {
         if (parser->next == parser->end) {
+            parser->wanting = flag;
             mistake(parser, "--%s needs a value: --%s %s", flag->name, flag->name, flag->value);
             return;
         }
@@ -164,14 +167,25 @@ static void read_command(parser_t *parser, const char *word)
             args->path[args->depth++] = *child;
             return;
         }
-        strv_add(&known, (*child)->name);
+        if ((*child)->summary)
+            strv_add(&known, (*child)->name);
     }
-    if (str_equal(word, "help"))
+    if (str_equal(word, "help")) {
         args->help = true;
-    else if (current(args)->operands)
+    } else if (current(args)->operands) {
         strv_add(&args->operands, word);
-    else
+    } else {
+        parser->lost = true;
         unknown_word(parser, "command", "", word, &known);
+    }
+}
+
+// Where either may come, `--` makes an operand of a word that is also a command.
+static bool expects_command(const parser_t *parser)
+{
+    const args_command_t *command = current(parser->args);
+    return command->commands && parser->args->operands.count == 0 &&
+           !(parser->flags_ended && command->operands);
 }
 
 static void read_word(parser_t *parser, const char *word)
@@ -185,7 +199,7 @@ static void read_word(parser_t *parser, const char *word)
             read_long_flag(parser, word + 2);
         else
             read_letters(parser, word + 1);
-    } else if (command->commands && args->operands.count == 0) {
+    } else if (expects_command(parser)) {
         read_command(parser, word);
     } else {
         size_t least, most;
@@ -222,6 +236,89 @@ bool args_parse(args_t *args, const args_command_t *root, int argc, char *const 
     if (!args->help)
         check_operands(&parser);
     return !parser.failed;
+}
+
+// "SHED" of "[SHED]" or "SHED...", or NULL if there are not so many operands.
+static char *operand_kind(const args_command_t *command, size_t index)
+{
+    const char *word = command->operands;
+    for (; !str_empty(word) && index > 0; index--) {
+        size_t length = strcspn(word, " ");
+        if (memchr(word, '.', length))
+            break;
+        word += length + strspn(word + length, " ");
+    }
+    if (str_empty(word))
+        return NULL;
+    word += *word == '[';
+    return xstrndup(word, strcspn(word, " ]."));
+}
+
+static void add_flag_choice(strv_t *choices, const args_flag_t *flag)
+{
+    if (!flag->help)
+        return;
+    strv_addf(choices, "--%s", flag->name);
+    strv_add(choices, flag->help);
+}
+
+static void expect_flag(const args_t *args, args_next_t *next)
+{
+    const char *word = next->typed, *equals = strchr(word, '=');
+    if (equals && str_starts(word, "--")) {
+        autofree char *name = xstrndup(word + 2, (size_t)(equals - word) - 2);
+        const args_flag_t *flag = find_flag(args, name, 0);
+        free(next->lead);
+        next->lead = xasprintf("--%s=", name);
+        next->typed = equals + 1;
+        next->kind = flag ? xstrdup(flag->value) : NULL;
+        return;
+    }
+    for (size_t i = args->depth; i-- > 0;) {
+        for (const args_flag_t *flag = args->path[i]->flags; flag && flag->name; flag++)
+            add_flag_choice(&next->choices, flag);
+    }
+    add_flag_choice(&next->choices, &help_flag);
+}
+
+static void expect_command(const args_t *args, args_next_t *next)
+{
+    for (const args_command_t *const *child = current(args)->commands; *child; child++) {
+        if ((*child)->summary)
+            strv_extend(&next->choices, STRINGS((*child)->name, (*child)->summary));
+    }
+    if (args->depth == 1 && !args->help)
+        strv_extend(&next->choices, STRINGS("help", "Explain a command"));
+}
+
+void args_parse_partial(args_t *args, const args_command_t *root, const strv_t *words,
+                        args_next_t *next)
+{
+    assert(words->count > 0);
+    args->path[0] = root;
+    args->depth = 1;
+    err_t ignored;
+    char *const *last = words->items + words->count - 1;
+    parser_t parser = {.args = args, .next = words->items, .end = last, .err = &ignored};
+    while (parser.next < parser.end)
+        read_word(&parser, *parser.next++);
+    *next = (args_next_t){.lead = xstrdup(""), .typed = *last};
+    if (parser.wanting) {
+        next->kind = xstrdup(parser.wanting->value);
+    } else if (!parser.flags_ended && **last == '-') {
+        expect_flag(args, next);
+    } else if (!parser.lost) {
+        if (expects_command(&parser))
+            expect_command(args, next);
+        next->kind = args->help ? NULL : operand_kind(current(args), args->operands.count);
+    }
+}
+
+void args_next_free(args_next_t *next)
+{
+    free_at(&next->lead);
+    free_at(&next->kind);
+    strv_free(&next->choices);
 }
 
 bool args_run(const args_t *args, err_t *err)

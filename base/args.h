@@ -76,6 +76,20 @@ bool args_run(const args_t *args, err_t *err);
 char *args_help(const args_t *args);
 void args_free(args_t *args);
 
+// What may stand where a word is being typed.
+typedef struct {
+    char *lead;        // the start of the word that is settled: "--server=", or ""
+    const char *typed; // the rest of it
+    strv_t choices;    // each command or flag that may come here, followed by its meaning
+    char *kind;        // what help calls the operand or value that may, such as "SHED"; or NULL
+} args_next_t;
+
+// Parses all but the last of `words` into a zeroed `args`, passing over mistakes, and fills `next`
+// for the last. Both point into `words`, which do not include the program's name.
+void args_parse_partial(args_t *args, const args_command_t *root, const strv_t *words,
+                        args_next_t *next);
+void args_next_free(args_next_t *next);
+
 // These take the long name of a flag that the command, or one above it, declares.
 
 // How often the flag was given: 2 for -vv.

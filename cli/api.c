@@ -217,6 +217,8 @@ void api_survey_run(api_survey_t *survey, const char *path)
 {
     api_request_t request = {.method = "GET", .path = path};
     request.timeout_ms = survey->count > 1 ? SURVEY_TIMEOUT_MS : QUESTION_TIMEOUT_MS;
+    if (survey->timeout_ms)
+        request.timeout_ms = survey->timeout_ms;
     autostrv strv_t strings = {0};
     autofree http_request_t *requests = xcalloc(survey->count + 1, sizeof *requests);
     autofree http_response_t *responses = xcalloc(survey->count + 1, sizeof *responses);
@@ -245,4 +247,16 @@ void api_survey_free(api_survey_t *survey)
         json_decref(survey->answers[i].body);
     free_at(&survey->answers);
     survey->count = 0;
+}
+
+void api_expect_list(api_answer_t *answer, const char *key)
+{
+    // A Go server's empty list is null.
+    const json_t *list = json_object_get(answer->body, key);
+    if (!answer->body || json_is_array(list) || json_is_null(list))
+        return;
+    json_release(&answer->body);
+    err_set(&answer->err,
+            "server '%s' answered without a list of %s; check its port with 'shed server list'",
+            answer->server->name, key);
 }

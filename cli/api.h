@@ -31,6 +31,7 @@ typedef struct {
 typedef struct {
     api_answer_t *answers;
     size_t count;
+    int64_t timeout_ms; // 0 for the usual one
 } api_survey_t;
 
 #define autosurvey __attribute__((cleanup(api_survey_free)))
@@ -39,6 +40,8 @@ void api_survey_add(api_survey_t *survey, const client_server_t *server);
 // With several servers, a dead one costs only a short timeout.
 void api_survey_run(api_survey_t *survey, const char *path);
 void api_survey_free(api_survey_t *survey);
+// Makes a failure of an answer without the list `key`, which must not pass for an empty list.
+void api_expect_list(api_answer_t *answer, const char *key);
 
 // The error for a server that needs TLS or a token.
 bool api_refuse_secure(const char *server_name, err_t *err);

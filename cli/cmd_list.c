@@ -214,18 +214,6 @@ static void print_blocks(const json_t *rows)
     }
 }
 
-// An answer without a list must not pass for a server that has no sheds.
-static void check_answer(api_answer_t *answer)
-{
-    const json_t *sheds = json_object_get(answer->body, "sheds");
-    if (!answer->body || json_is_array(sheds) || json_is_null(sheds))
-        return;
-    json_release(&answer->body);
-    err_set(&answer->err,
-            "server '%s' answered without a list of sheds; check its port with 'shed server list'",
-            answer->server->name);
-}
-
 static bool run_list(const args_t *args, err_t *err)
 {
     bool all = args_count(args, "all");
@@ -235,7 +223,7 @@ static bool run_list(const args_t *args, err_t *err)
     api_survey_run(&survey, "sheds");
     autostrv strv_t answered = {0};
     for (api_answer_t *answer = survey.answers; answer < survey.answers + survey.count; answer++) {
-        check_answer(answer);
+        api_expect_list(answer, "sheds");
         if (answer->body)
             strv_add(&answered, answer->server->name);
         else if (all)

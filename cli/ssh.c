@@ -59,19 +59,28 @@ static const char *const fixed_options[] = {
 };
 
 // ssh splits an option's value at spaces, and expands %-tokens and ${VARIABLES} in a path.
-static bool add_path_option(strv_t *argv, const char *option, const char *path, err_t *err)
+char *ssh_path_word(const char *path, err_t *err)
 {
     autofree char *absolute = path_absolute(path);
-    if (strstr(absolute, "${") || strchr(absolute, '\n'))
-        return err_set(err, "ssh cannot be given the path %s: it holds '${' or a line break", path);
+    if (strstr(absolute, "${") || strchr(absolute, '\n')) {
+        err_set(err, "ssh cannot be given the path %s: it holds '${' or a line break", path);
+        return NULL;
+    }
     autobuf buf_t quoted = {0};
     for (const char *at = absolute; *at; at++) {
         if (strchr("%\"\\", *at))
             buf_puts(&quoted, *at == '%' ? "%" : "\\");
         buf_append(&quoted, at, 1);
     }
-    strv_addf(argv, "-o%s=\"%s\"", option, buf_data(&quoted));
-    return true;
+    return xasprintf("\"%s\"", buf_data(&quoted));
+}
+
+static bool add_path_option(strv_t *argv, const char *option, const char *path, err_t *err)
+{
+    autofree char *word = ssh_path_word(path, err);
+    if (word)
+        strv_addf(argv, "-o%s=%s", option, word);
+    return word;
 }
 
 static bool has_key_file(void)
@@ -115,17 +124,26 @@ static bool make_key(const char *path, err_t *err)
 }
 
 // A Go server in open mode takes any key, but does want one.
+bool ssh_identity(bool make, char **path, err_t *err)
+{
+    autofree char *own = cli_path(OWN_KEY_PATH, err);
+    *path = NULL;
+    if (!own)
+        return false;
+    if (has_key_file() || (!path_exists(own) && (!make || has_agent_key())))
+        return true;
+    if (path_exists(own) || make_key(own, err))
+        *path = xstrdup(own);
+    else
+        out_verbose("Logging in without a key: %s", err->text);
+    return true;
+}
+
 static bool add_identity(strv_t *argv, err_t *err)
 {
-    autofree char *path = cli_path(OWN_KEY_PATH, err);
-    if (!path)
-        return false;
-    if (has_key_file() || (!path_exists(path) && has_agent_key()))
-        return true;
-    if (path_exists(path) || make_key(path, err))
-        return add_path_option(argv, "IdentityFile", path, err);
-    out_verbose("Logging in without a key: %s", err->text);
-    return true;
+    autofree char *path = NULL;
+    return ssh_identity(true, &path, err) &&
+           (!path || add_path_option(argv, "IdentityFile", path, err));
 }
 
 static bool add_pin(strv_t *argv, const client_server_t *server, err_t *err)

@@ -9,3 +9,9 @@ bool ssh_command(const client_server_t *server, const char *shed, bool terminal,
                  err_t *err);
 // Replaces this process, and so returns only on failure.
 bool ssh_become(const strv_t *argv, err_t *err);
+
+// An absolute path as the value of an option of ssh's. The caller frees it.
+char *ssh_path_word(const char *path, err_t *err);
+// Sets `*path` to shed's own key, or to NULL if the user's keys will do. With `make`, a key that is
+// needed and missing is made.
+bool ssh_identity(bool make, char **path, err_t *err);

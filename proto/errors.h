@@ -9,6 +9,7 @@
     X(BACKEND_ERROR, 500)                                                                          \
     X(INVALID_REQUEST, 400)                                                                        \
     X(INVALID_SHED_NAME, 400)                                                                      \
+    X(INVALID_SESSION_NAME, 400)                                                                   \
     X(INVALID_REPO_URL, 400)                                                                       \
     X(INVALID_LOCAL_DIR, 400)                                                                      \
     X(UNKNOWN_IMAGE, 400)                                                                          \
@@ -16,6 +17,7 @@
     X(FORBIDDEN, 403)                                                                              \
     X(NOT_FOUND, 404)                                                                              \
     X(SHED_NOT_FOUND, 404)                                                                         \
+    X(SESSION_NOT_FOUND, 404)                                                                      \
     X(METHOD_NOT_ALLOWED, 405)                                                                     \
     X(SHED_ALREADY_EXISTS, 409)                                                                    \
     X(SHED_ALREADY_RUNNING, 409)                                                                   \
@@ -23,6 +25,7 @@
     X(BODY_TOO_LARGE, 413)                                                                         \
     X(CONNECT_FAILED, 502)                                                                         \
     X(SHED_NOT_RUNNING, 503)                                                                       \
+    X(TMUX_NOT_AVAILABLE, 503)                                                                     \
     X(SERVER_BUSY, 503)                                                                            \
     X(SHUTTING_DOWN, 503)                                                                          \
     X(CANCELLED, 503)                                                                              \

@@ -5,6 +5,7 @@
 #include "proto/errors.h"
 
 #define LOWER "abcdefghijklmnopqrstuvwxyz"
+#define UPPER "ABCDEFGHIJKLMNOPQRSTUVWXYZ"
 #define DIGITS "0123456789"
 
 bool name_check_shed(const char *name, err_t *err)
@@ -22,4 +23,16 @@ bool name_check_shed(const char *name, err_t *err)
                         "begin with a letter, and do not end with a hyphen",
                         name);
     return true;
+}
+
+bool name_check_session(const char *name, err_t *err)
+{
+    size_t length = strlen(name);
+    if (length > 0 && length <= NAME_LENGTH_MAX && !strchr("-_", name[0]) &&
+        strspn(name, LOWER UPPER DIGITS "-_") == length)
+        return true;
+    return err_code(err, ERR_INVALID_SESSION_NAME,
+                    "invalid session name '%.100s': use up to %d letters, digits, hyphens and "
+                    "underscores, and begin with a letter or a digit",
+                    name, NAME_LENGTH_MAX);
 }

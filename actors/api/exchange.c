@@ -48,6 +48,7 @@ static void on_hangup(struct ev_loop *loop, ev_io *watcher, UNUSED int events)
     } else if (!io_would_block(count)) {
         self->client_gone = true;
         ask_cancel(&self->ask);
+        gather_destroy(&self->gather);
         exchange_resume(self);
     }
 }
@@ -247,6 +248,7 @@ void exchange_on_completed(UNUSED void *httpd, UNUSED struct MHD_Connection *con
     if (!self)
         return;
     ask_cancel(&self->ask);
+    gather_destroy(&self->gather);
     ev_io_stop(actor_loop(self->httpd->actor), &self->hangup);
     ev_timer_stop(actor_loop(self->httpd->actor), &self->keepalive);
     if (self->response)

@@ -24,6 +24,21 @@ void exchange_offer_progress(exchange_t *exchange);
 void exchange_ask(exchange_t *exchange, const char *to, const msg_t *msg, int64_t timeout_ms,
                   reply_fn *on_reply);
 
+// How one of several asks ended.
+typedef struct {
+    char *label;
+    msg_t *reply; // NULL if it failed
+    err_t err;
+} outcome_t;
+// The outcomes are in the order of their asks and end with NULL. They last for the call.
+typedef void gathered_fn(exchange_t *exchange, const outcome_t *const *outcomes);
+
+// For asks that run side by side, or whose failure is not simply the answer: scatter any number,
+// then gather. The callback comes when all have ended, which is at once if there were none.
+void exchange_scatter(exchange_t *exchange, const char *label, const char *to, const msg_t *msg,
+                      int64_t timeout_ms);
+void exchange_gather(exchange_t *exchange, gathered_fn *on_gathered);
+
 // `body` may be NULL.
 void exchange_answer(exchange_t *exchange, int status, const json_t *body);
 void exchange_error(exchange_t *exchange, const err_t *err);

@@ -14,6 +14,8 @@ typedef struct {
     zlistx_t *exchanges;
 } httpd_t;
 
+typedef struct gather gather_t;
+
 struct exchange {
     httpd_t *httpd;
     void *place; // in httpd's list
@@ -27,6 +29,7 @@ struct exchange {
     ask_t *ask;
     reply_fn *on_reply;
     bool wants_progress;
+    gather_t *gather;
 
     struct MHD_Response *response; // made, and not yet given to the library
     int status;
@@ -50,6 +53,10 @@ void exchange_set_response(exchange_t *exchange, int status, struct MHD_Response
 // Takes the connection out of the library's hands, and watches for the client to leave.
 void exchange_suspend(exchange_t *exchange);
 void exchange_resume(exchange_t *exchange);
+
+// gather.c
+// Withdraws the asks that are still open, if `*gather` is one.
+void gather_destroy(gather_t **gather);
 
 // stream.c
 // Sends one event, beginning the stream if need be.

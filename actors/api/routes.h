@@ -25,3 +25,8 @@ void route_shed_get(exchange_t *exchange);
 void route_shed_start(exchange_t *exchange);
 void route_shed_stop(exchange_t *exchange);
 void route_shed_delete(exchange_t *exchange);
+
+// route_sessions.c
+void route_session_list(exchange_t *exchange);
+void route_session_kill(exchange_t *exchange);
+void route_session_list_all(exchange_t *exchange);
