@@ -1,31 +1,70 @@
 """Fixtures for the end-to-end tests, which run the real programs against real guests.
 
-    server        a running Server (harness.py) that the whole run shares
+    backend       the name of the backend that the test is running on
+    server        a running Server (harness.py) with that default backend, shared by the whole run
     shed          the name of a running shed on it, shared too: leave it running and usable
     new_shed      new_shed(**create_fields) makes a shed on `server`, deleted after the test
     make_server   make_server(config, prefix=, env=, start=) makes a Server of the test's own
 
+A test runs on the container backend, or on qemu where that cannot run, unless it is marked with
+one of MARKERS.
+
 SHED_BIN_DIR names the programs (default build/bin). SHED_CACHE_DIR is shared with every other run,
 so the base image is built once.
 """
+import contextlib
+import functools
 import itertools
 
 import pytest
 
-from harness import Server
+from harness import CONTAINERS_RUN, FAST_BACKEND, Server
+
+MARKERS = {
+    "every_backend": (["container", "qemu"], "depends on the transport, so it runs on each"),
+    "vm": (["qemu"], "needs a guest with its own kernel, or one that boots slowly"),
+    "container": (["container"], "is about the container backend"),
+}
 
 _numbers = itertools.count(1)
 
 
+def pytest_configure(config):
+    for name, (_, meaning) in MARKERS.items():
+        config.addinivalue_line("markers", f"{name}: the test {meaning}")
+
+
+def pytest_generate_tests(metafunc):
+    markers = metafunc.definition.iter_markers()
+    marker = next((each for each in markers if each.name in MARKERS), None)
+    if marker and "backend" in metafunc.fixturenames:
+        metafunc.parametrize("backend", MARKERS[marker.name][0], indirect=True)
+
+
 @pytest.fixture(scope="session")
-def server():
-    with Server() as running:
-        yield running.start()
+def backend(request):
+    name = getattr(request, "param", FAST_BACKEND)
+    if name == "container" and not CONTAINERS_RUN:
+        pytest.skip("the container backend needs root, runc, and the loop and tun devices")
+    return name
+
+
+@pytest.fixture(scope="session")
+def server_for():
+    """pytest makes `server` and `shed` anew whenever the backend changes; this keeps them."""
+    with contextlib.ExitStack() as stack:
+        yield functools.cache(
+            lambda backend: stack.enter_context(Server({"default_backend": backend})).start())
+
+
+@pytest.fixture(scope="session")
+def server(server_for, backend):
+    return server_for(backend)
 
 
 @pytest.fixture(scope="session")
 def shed(server):
-    return server.create("shared")["name"]
+    return (server.get("shared") or server.create("shared"))["name"]
 
 
 @pytest.fixture
@@ -42,11 +81,11 @@ def new_shed(server):
 
 
 @pytest.fixture
-def make_server():
+def make_server(backend):
     made = []
 
     def make(config=None, start=True, **options):
-        made.append(Server(config, **options))
+        made.append(Server({"default_backend": backend, **(config or {})}, **options))
         return made[-1].start() if start else made[-1]
 
     yield make

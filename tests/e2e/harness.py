@@ -22,6 +22,11 @@ CACHE = os.environ.get("SHED_CACHE_DIR", os.path.expanduser("~/.cache/shed"))
 # Generous, since it only bounds a failure: the first create may build the base image.
 PATIENCE = 600
 
+CONTAINERS_RUN = (os.geteuid() == 0
+                  and all(map(os.path.exists, ["/dev/loop-control", "/dev/net/tun"]))
+                  and bool(shutil.which("runc", path=os.environ["PATH"] + ":/usr/sbin")))
+FAST_BACKEND = "container" if CONTAINERS_RUN else "qemu"
+
 Response = collections.namedtuple("Response", "status headers body json")
 
 
@@ -82,10 +87,12 @@ class Server:
         self.registered = False
         http_port, ssh_port = free_ports(2)
         self.config = {"name": "test", "state_dir": str(self.dir / "state"),
+                       "default_backend": FAST_BACKEND,
                        "http_port": http_port, "ssh_port": ssh_port, **(config or {})}
-        self.config["qemu"] = {"default_memory_mb": 1024, **self.config.get("qemu", {})}
+        for block in ("qemu", "container"):
+            self.config[block] = {"default_memory_mb": 1024, **self.config.get(block, {})}
         self.http_port, self.ssh_port = self.config["http_port"], self.config["ssh_port"]
-        self.backend = self.config.get("default_backend", "qemu")
+        self.backend = self.config["default_backend"]
         self.state = pathlib.Path(self.config["state_dir"])
         self.config_file = self.dir / "server.yaml"
         self.log_file = self.dir / "server.log"
@@ -155,8 +162,10 @@ class Server:
         finally:
             for pid in self.helpers():
                 try:
-                    os.kill(pid, signal.SIGKILL)
-                except ProcessLookupError:
+                    # A container's supervisor has its control groups to remove.
+                    tidy = pathlib.Path(f"/proc/{pid}/comm").read_text() == "shed-container\n"
+                    os.kill(pid, signal.SIGTERM if tidy else signal.SIGKILL)
+                except (FileNotFoundError, ProcessLookupError):
                     pass
             wait_for(lambda: not self.helpers(), "the sheds' processes to end")
             shutil.rmtree(self.dir)

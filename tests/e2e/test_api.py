@@ -38,6 +38,7 @@ def test_empty_list_is_an_array(make_server):
     assert make_server().api("GET", "/api/sheds").body == b'{"sheds":[]}\n'
 
 
+@pytest.mark.every_backend
 def test_shed_object(server, shed):
     found = wait_for(lambda: "last_healthy" in server.get(shed) and server.get(shed), "a heartbeat")
     assert (found["name"], found["status"], found["backend"]) == (shed, "running", server.backend)

@@ -11,9 +11,7 @@ from harness import BIN, ROOT, process_runs, run, wait_for
 
 PROGRAMS = ("bash git tmux curl rsync ssh scp sudo systemctl less nano vi ps ip ping tar jq "
             "modprobe apt-get /usr/lib/openssh/sftp-server")
-# Until D-Bus is up, only root can ask systemd anything.
-BOOTED = ("until [ -S /run/dbus/system_bus_socket ]; do sleep 0.1; done; "
-          "systemctl is-system-running --wait")
+BOOTED = "systemctl is-system-running --wait"
 
 
 @pytest.fixture(scope="module")
@@ -32,8 +30,6 @@ def sh(server, name):
 
 @pytest.fixture
 def qemu_argv(server, name):
-    if server.backend != "qemu":
-        pytest.skip("about the qemu backend")
     return pathlib.Path(f"/proc/{server.get(name)['pid']}/cmdline").read_text().split("\0")
 
 
@@ -58,6 +54,7 @@ def test_text_is_utf8(sh):
     assert sh("locale charmap; LANG=en_US.UTF-8 locale charmap 2>&1").split() == ["UTF-8"] * 2
 
 
+@pytest.mark.every_backend
 def test_systemd_runs_with_nothing_failed_or_scheduled(sh):
     assert sh("cat /proc/1/comm; systemctl is-system-running").split() == ["systemd", "running"]
     assert sh("systemctl list-units --no-legend --state=failed") == ""
@@ -67,17 +64,20 @@ def test_systemd_runs_with_nothing_failed_or_scheduled(sh):
         "dbus.service", "systemd-journald.service", "systemd-logind.service"}
 
 
+@pytest.mark.every_backend
 def test_the_user_can_run_a_service(sh):
     assert sh("sudo systemd-run --quiet --unit=mine sleep infinity && systemctl is-active mine "
               "&& sudo systemctl stop mine") == "active"
 
 
+@pytest.mark.vm
 def test_nothing_uses_the_network_by_itself(sh):
     assert sh("cat /sys/class/net/eth0/statistics/tx_packets") == "0"
     assert sh("ss -Htuna") == ""
     assert "::1/128" in sh("ip address show lo")
 
 
+@pytest.mark.vm
 def test_modules_load(sh):
     modules = ["br_netfilter", "fuse", "nf_tables", "veth", "virtiofs"]
     loaded = sh(f"sudo modprobe --all {' '.join(modules)} && ls /sys/module").split()
@@ -91,28 +91,33 @@ def test_apt_has_sources_and_none_of_the_hosts_settings(sh):
     assert sh("apt-config dump | grep -iE 'proxy|shed-build-base'; ls /etc/apt/auth.conf.d") == ""
 
 
+@pytest.mark.vm
 def test_boot_leaves_an_early_commands_files(server, new_shed):
     assert server.ssh(new_shed(), f"touch /tmp/early /var/tmp/early; {BOOTED}; "
                       "ls /tmp/early /var/tmp/early").stdout.split() == [
         "running", "/tmp/early", "/var/tmp/early"]
 
 
+@pytest.mark.vm
 def test_the_kernel_boots_without_an_error(sh, qemu_argv):
     assert sh("sudo dmesg --level=emerg,alert,crit,err") == ""
     assert "crng init done" in sh("sudo dmesg").partition("Run /init")[0]
 
 
+@pytest.mark.vm
 def test_the_disks_flush_and_discard(sh, qemu_argv):
     cache, discard, read_only = sh(
         "cd /sys/block; cat vda/queue/write_cache vda/queue/discard_max_bytes vdb/ro").splitlines()
     assert (cache, read_only) == ("write back", "1") and int(discard) > 0
 
 
+@pytest.mark.vm
 def test_qemu_runs_under_seccomp(server, name, qemu_argv):
     status = pathlib.Path(f"/proc/{server.get(name)['pid']}/status").read_text()
     assert "Seccomp:\t2" in status
 
 
+@pytest.mark.vm
 def test_a_panic_reaches_the_console_log_and_ends_the_shed(server, new_shed, qemu_argv):
     doomed = new_shed()
     pid = server.get(doomed)["pid"]
@@ -123,6 +128,7 @@ def test_a_panic_reaches_the_console_log_and_ends_the_shed(server, new_shed, qem
     wait_for(lambda: not server.helpers(doomed), "the helpers to exit")
 
 
+@pytest.mark.vm
 def test_the_benchmarks_tuned_baseline_is_the_drivers(qemu_argv):
     spec = importlib.util.spec_from_file_location("bare_qemu", ROOT / "tests/bench/bare_qemu.py")
     bare_qemu = importlib.util.module_from_spec(spec)

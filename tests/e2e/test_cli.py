@@ -101,6 +101,7 @@ def test_a_shed_from_create_to_delete(server):
     assert server.get("cli-life") is None
 
 
+@pytest.mark.vm
 def test_ctrl_c_during_create_leaves_nothing(server, shed):
     command = subprocess.Popen(server.cli_command("create", "cli-cut"), env=server.env,
                                stdout=subprocess.DEVNULL, stderr=subprocess.PIPE,

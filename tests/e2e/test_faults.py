@@ -153,6 +153,7 @@ def test_interrupted_delete_is_finished(make_server):
     wait_for(lambda: not disk.exists() and not folder.exists(), "the delete to be finished")
 
 
+@pytest.mark.every_backend
 def test_awkward_state_directory(make_server, tmp_path):
     state = tmp_path / ("a, b's \"é\" $HOME " + "deep" * 30)
     server = make_server({"state_dir": str(state)})

@@ -5,11 +5,11 @@ import os
 import signal
 import time
 
+import pytest
+
 from harness import process_runs, read_events, wait_for
 
 SSE = {"Accept": "text/event-stream"}
-# The agent answers before systemd does.
-BOOTED = "until systemctl is-system-running -q; do sleep 0.2; done; "
 
 
 def assert_no_trace(server, name):
@@ -31,6 +31,7 @@ def status(server, name):
     return server.get(name)["status"]
 
 
+@pytest.mark.every_backend
 def test_whole_life(server):
     name = "a" + "-long" * 12 + "63"
     fields = {"name": name, "cpus": 1, "memory_mb": 512, "upper_size_bytes": 2**30 + 1}
@@ -41,7 +42,9 @@ def test_whole_life(server):
     assert (last, shed["status"]) == ("complete", "running")
     assert (shed["cpus"], shed["memory_mb"]) == (1, 512)
     assert os.stat(shed["rootfs_path"]).st_size == 2**30
-    assert server.ssh(name, "hostname; nproc; id -un").stdout.split() == [name, "1", "shed"]
+    assert server.ssh(name, "hostname; id -un").stdout.split() == [name, "shed"]
+    if server.backend != "container":  # which gets a share of every processor
+        assert server.ssh(name, "nproc").stdout == "1\n"
     record = json.loads((server.state / "instances" / name / "metadata.json").read_text())
     assert (record["version"], record["lower_digest"]) == (3, shed["image_digest"])
 
@@ -63,11 +66,13 @@ def test_whole_life(server):
     assert_no_trace(server, name)
 
 
+@pytest.mark.vm
 def test_guest_has_its_own_kernel(server, shed):
     with open("/proc/sys/kernel/random/boot_id") as ours:
         assert server.ssh(shed, "cat /proc/sys/kernel/random/boot_id").stdout != ours.read()
 
 
+@pytest.mark.vm
 def test_guest_clock_is_right_and_is_put_right(server, shed):
     def agrees():
         before = time.time()
@@ -79,10 +84,11 @@ def test_guest_clock_is_right_and_is_put_right(server, shed):
     wait_for(agrees, "the clock to be corrected")
 
 
-def test_stop_flushes_even_if_the_guest_will_not_shut_down(make_server):
-    server = make_server({"qemu": {"stop_timeout": "5s"}})
+@pytest.mark.every_backend
+def test_stop_flushes_even_if_the_guest_will_not_shut_down(make_server, backend):
+    server = make_server({backend: {"stop_timeout": "5s" if backend == "qemu" else "2s"}})
     server.create("stubborn")
-    server.ssh("stubborn", BOOTED +
+    server.ssh("stubborn",
                "sudo systemd-run -p ExecStop='/bin/sleep 999' -p TimeoutStopSec=999 sleep 999; "
                "echo kept > work")
     events = list(read_events(server.open("POST", "/api/sheds/stubborn/stop", None, SSE)
@@ -92,9 +98,10 @@ def test_stop_flushes_even_if_the_guest_will_not_shut_down(make_server):
     assert server.ssh("stubborn", "cat work").stdout == "kept\n"
 
 
+@pytest.mark.every_backend
 def test_status_follows_the_machine(server, new_shed):
     name = new_shed()
-    server.ssh(name, BOOTED + "echo kept > work; sudo poweroff", check=False)
+    server.ssh(name, "echo kept > work; sudo poweroff", check=False)
     wait_for(lambda: status(server, name) == "stopped", "the power-off to be noticed")
     assert server.helpers(name) == []
     assert server.ssh(name, "cat work").stdout == "kept\n"
@@ -104,6 +111,7 @@ def test_status_follows_the_machine(server, new_shed):
     assert server.helpers(name) == []
 
 
+@pytest.mark.every_backend
 def test_sheds_outlive_the_server(make_server):
     server = make_server()
     pid = server.create("survivor")["pid"]
@@ -120,6 +128,7 @@ def test_sheds_outlive_the_server(make_server):
     assert server.helpers() == [] and "warning" not in server.log()
 
 
+@pytest.mark.vm
 def test_create_is_undone_when_its_client_leaves(server):
     connection, response = create_until_booting(server, "left")
     assert status(server, "left") == "starting"
@@ -129,6 +138,7 @@ def test_create_is_undone_when_its_client_leaves(server):
     assert_no_trace(server, "left")
 
 
+@pytest.mark.vm
 def test_delete_ends_a_create(server):
     _, response = create_until_booting(server, "doomed")
     assert server.api("POST", "/api/sheds", {"name": "doomed"}).status == 409
@@ -138,6 +148,7 @@ def test_delete_ends_a_create(server):
     assert_no_trace(server, "doomed")
 
 
+@pytest.mark.vm
 def test_create_is_undone_when_the_server_ends(make_server):
     server = make_server()
     for end in (server.kill, server.stop):

@@ -2,7 +2,7 @@
 
 Every test makes a small world of its own: a `host` namespace where shed runs, and a `remote` one
 that stands for the internet. The guest is a third namespace behind a tap, a socket that plays
-QEMU, or a real VM.
+QEMU, or a real shed.
 """
 import concurrent.futures
 import contextlib
@@ -395,7 +395,7 @@ def test_bad_arguments_are_explained(arguments, complaint):
     assert done.returncode == 1 and complaint in done.stderr
 
 
-# A real VM.
+# A real shed.
 
 @pytest.fixture
 def base_image(server):
@@ -404,6 +404,7 @@ def base_image(server):
     assert server.api('DELETE', '/api/sheds/first').status == 204
 
 
+@pytest.mark.every_backend
 def test_a_shed_starts_offline_then_reaches_all_but_its_host(base_image, host, make_server):
     server = make_server({'bind_address': '0.0.0.0', 'allow_insecure_exposure': True},
                          prefix=host.prefix)

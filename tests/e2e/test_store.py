@@ -40,7 +40,7 @@ class Workshop:
                 (self.bin / program.name).symlink_to(program)
 
     def server(self):
-        return self.make_server({"qemu": {"start_timeout": "1s"}},
+        return self.make_server({"default_backend": "qemu", "qemu": {"start_timeout": "1s"}},
                                 env={"SHED_CACHE_DIR": str(self.cache), "SHED_BASE_IMAGE_DIR": ""})
 
     def release(self, failure=""):
