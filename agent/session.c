@@ -4,6 +4,7 @@
 #include "agent/session.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <string.h>
 #include <sys/ioctl.h>
 #include <sys/queue.h>
@@ -17,6 +18,11 @@
 #define TERMINAL_DRAIN_MAX (256 * KIB)
 // Output usually ends a moment before the process does, and then the exit code says it all.
 #define OUTPUT_EOF_S 0.05
+// A paced host has this much under way, and may overdraw it by one lot from its own client.
+#define INPUT_WINDOW (4 * (size_t)INPUT_ROOM_BYTES)
+#define PACED_INPUT_MAX (INPUT_WINDOW + 4 * MIB)
+// For a pipe that has been full. Others stay small, as the kernel limits each user's total.
+#define BUSY_PIPE_SIZE (256 * 1024)
 
 typedef enum {
     SESSION_WAITING, // for the ExecRequest
@@ -34,6 +40,9 @@ typedef struct session {
     int exit_code;
     buf_t input; // not yet written to the command
     bool input_ended;
+    bool paced;
+    size_t ungranted; // bytes that the host has sent, or could send, without a grant so far
+    bool widened_input, widened_output;
     ev_io input_room, output_ready, errors_ready;
     ev_child exited;
     ev_timer keep_alive, outlived;
@@ -86,6 +95,13 @@ static void destroy(session_t *self)
     free(self);
 }
 
+static void widen(int pipe, bool *done)
+{
+    if (!*done)
+        fcntl(pipe, F_SETPIPE_SZ, BUSY_PIPE_SIZE);
+    *done = true;
+}
+
 // Reads from the command straight into a frame, and returns what read(2) did.
 static ssize_t relay(session_t *self, int fd, frame_type_t type)
 {
@@ -106,6 +122,8 @@ static void on_output(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int ev
     ssize_t count = relay(self, *fd, errors ? FRAME_STDERR : FRAME_DATA);
     if (count <= 0 && !io_would_block(count))
         close_stream(watcher, fd);
+    else if (count == LINK_CHUNK && !errors)
+        widen(*fd, &self->widened_output);
     advance(self);
 }
 
@@ -198,6 +216,11 @@ static void obey(session_t *self, const frame_t *frame)
     case FRAME_DATA:
         if (self->command.input >= 0 && !self->input_ended)
             buf_append(&self->input, frame->payload, frame->length);
+        self->ungranted += frame->length;
+        break;
+    case FRAME_INPUT_ROOM:
+        self->paced = true;
+        self->ungranted = INPUT_WINDOW;
         break;
     case FRAME_STDIN_EOF:
         self->input_ended = !self->tty;
@@ -225,6 +248,17 @@ static void feed(session_t *self)
     ssize_t count = buf_len(&self->input) ? buf_write(&self->input, self->command.input) : 0;
     if ((count < 0 && !io_would_block(count)) || (self->input_ended && !buf_len(&self->input)))
         close_input(self);
+    else if (buf_len(&self->input))
+        widen(self->command.input, &self->widened_input);
+}
+
+static void grant_room(session_t *self)
+{
+    while (self->paced && self->state != SESSION_DONE &&
+           self->ungranted >= buf_len(&self->input) + INPUT_ROOM_BYTES) {
+        frame_append(&self->link->out, FRAME_INPUT_ROOM, NULL, 0);
+        self->ungranted -= INPUT_ROOM_BYTES;
+    }
 }
 
 static void end_output(session_t *self)
@@ -247,6 +281,7 @@ static void advance(void *owner)
             obey(self, &frame);
     }
     feed(self);
+    grant_room(self);
     if (self->command.output < 0 && self->command.errors < 0)
         end_output(self);
     link_flush(self->link);
@@ -258,7 +293,8 @@ static void advance(void *owner)
     io_watch(&self->output_ready, room && self->command.output >= 0);
     io_watch(&self->errors_ready, room && self->command.errors >= 0);
     io_watch(&self->input_room, buf_len(&self->input) > 0);
-    link_listen(self->link, buf_len(&self->input) < LINK_BACKLOG_MAX);
+    link_listen(self->link,
+                buf_len(&self->input) < (self->paced ? PACED_INPUT_MAX : LINK_BACKLOG_MAX));
 }
 
 void session_open(const settings_t *settings, int fd)

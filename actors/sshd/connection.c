@@ -1,61 +1,126 @@
 #include "actors/sshd/connection.h"
 
 #include "actors/sshd/auth.h"
+#include "actors/sshd/forward.h"
+#include "actors/sshd/presence.h"
 #include "actors/sshd/session.h"
 #include "base/log.h"
 
+typedef enum {
+    KIND_SESSION,
+    KIND_TO_GUEST,
+    KIND_FROM_GUEST,
+    KINDS,
+} kind_t;
+
+// Each kind has a limit of its own, so that a busy guest cannot crowd out the client.
 enum {
-    LOGIN_SECONDS = 120, // a person may be checking the host key, or typing a passphrase
-    CHANNELS_MAX = 256,
+    SESSIONS_MAX = 256,
+    TO_GUEST_MAX = 512,
+    FROM_GUEST_MAX = 256,
 };
+
+typedef struct {
+    pump_t *pump;
+    kind_t kind;
+} channel_t;
 
 struct connection {
-    actor_t *worker;
-    transport_t *transport;
+    login_t login;
     auth_t auth;
-    ev_timer login_deadline;
-    pump_t *channels[CHANNELS_MAX];
-    size_t channel_count;
+    ev_timer greeting_deadline, login_deadline;
+    channel_t channels[SESSIONS_MAX + TO_GUEST_MAX + FROM_GUEST_MAX];
+    size_t channel_count, counts[KINDS];
 };
 
-connection_t *connection_new(ssh_bind bind, int fd, err_t *err)
+static void on_greeting_deadline(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    if (!transport_greeted(timer->data))
+        transport_end(timer->data, "the client sent no SSH version line in time");
+}
+
+static void on_login_deadline(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    transport_end(timer->data, "the client did not log in in time");
+}
+
+connection_t *connection_new(ssh_bind bind, int fd, const sshd_deadlines_t *deadlines, err_t *err)
 {
     transport_t *transport = transport_new(bind, fd, err);
     if (!transport)
         return NULL;
     connection_t *self = xcalloc(1, sizeof *self);
-    self->transport = transport;
+    self->login.transport = transport;
+    ev_timer_init(&self->greeting_deadline, on_greeting_deadline,
+                  (double)deadlines->greeting_ms / SECOND_MS, 0);
+    ev_timer_init(&self->login_deadline, on_login_deadline, (double)deadlines->login_ms / SECOND_MS,
+                  0);
+    self->greeting_deadline.data = self->login_deadline.data = transport;
     return self;
 }
 
 void connection_destroy(connection_t **connection)
 {
-    transport_destroy(&(*connection)->transport);
+    transport_destroy(&(*connection)->login.transport);
     free((*connection)->auth.user);
     free_at(connection);
 }
 
 static void take_login(connection_t *self, ssh_message attempt)
 {
-    if (!auth_answer(&self->auth, attempt))
-        transport_end(self->transport, "too many failed attempts to log in");
-    else if (self->auth.user)
-        ev_timer_stop(actor_loop(self->worker), &self->login_deadline);
+    login_t *login = &self->login;
+    if (!auth_answer(&self->auth, attempt)) {
+        transport_end(login->transport, "too many failed attempts to log in");
+    } else if (self->auth.user && !login->shed) {
+        ev_timer_stop(actor_loop(login->worker), &self->login_deadline);
+        login->shed = self->auth.user;
+        login->since_ms = clock_steady_ms();
+        login->presence = presence_new(login);
+        login->listeners = listeners_new(login);
+    }
 }
 
-static void open_channel(connection_t *self, ssh_message open)
+static void add_channel(connection_t *self, kind_t kind, pump_t *pump)
 {
-    if (!self->auth.user || self->channel_count == CHANNELS_MAX ||
-        ssh_message_subtype(open) != SSH_CHANNEL_SESSION) {
-        ssh_message_reply_default(open);
-        return;
-    }
+    self->channels[self->channel_count++] = (channel_t){pump, kind};
+    self->counts[kind]++;
+}
+
+static void remove_channel(connection_t *self, channel_t *channel)
+{
+    self->counts[channel->kind]--;
+    pump_destroy(&channel->pump);
+    *channel = self->channels[--self->channel_count];
+}
+
+static void open_session(connection_t *self, ssh_message open)
+{
     ssh_channel channel = ssh_message_channel_request_open_reply_accept(open);
     if (channel)
-        self->channels[self->channel_count++] =
-            session_open(self->worker, self->transport, channel, self->auth.user);
+        add_channel(self, KIND_SESSION, session_open(&self->login, channel));
     else
-        transport_end(self->transport, "cannot open a channel");
+        transport_end(self->login.transport, "cannot open a channel");
+}
+
+// Takes the request.
+static void open_channel(connection_t *self, ssh_message open)
+{
+    bool session = ssh_message_subtype(open) == SSH_CHANNEL_SESSION;
+    bool forward = ssh_message_subtype(open) == SSH_CHANNEL_DIRECT_TCPIP;
+    self->login.uses++;
+    if (forward && self->counts[KIND_TO_GUEST] < TO_GUEST_MAX) {
+        add_channel(self, KIND_TO_GUEST, forward_to_guest(&self->login, open));
+        return;
+    }
+    if (session && self->counts[KIND_SESSION] < SESSIONS_MAX) {
+        open_session(self, open);
+    } else {
+        transport_explain(self->login.transport,
+                          session || forward ? "this connection is at its limit of channels"
+                                             : "only sessions and TCP forwards are supported");
+        ssh_message_reply_default(open);
+    }
+    ssh_message_free(open);
 }
 
 // The request may have been queued before its channel was freed.
@@ -63,73 +128,82 @@ static void pass_request(const connection_t *self, ssh_message request)
 {
     ssh_channel channel = ssh_message_channel_request_channel(request);
     for (size_t i = 0; i < self->channel_count; i++)
-        if (pump_channel(self->channels[i]) == channel)
-            pump_request(self->channels[i], request);
+        if (pump_channel(self->channels[i].pump) == channel)
+            pump_request(self->channels[i].pump, request);
 }
 
 static void on_message(void *context, ssh_message message)
 {
     connection_t *self = context;
-    switch (ssh_message_type(message)) {
-    case SSH_REQUEST_AUTH:
-        take_login(self, message);
-        break;
-    case SSH_REQUEST_CHANNEL_OPEN:
+    int type = ssh_message_type(message);
+    if (self->login.shed && type == SSH_REQUEST_CHANNEL_OPEN) {
         open_channel(self, message);
-        break;
-    case SSH_REQUEST_CHANNEL:
-        pass_request(self, message);
-        break;
-    default:
-        // This grants the login service, and refuses everything else.
-        ssh_message_reply_default(message);
+        return;
     }
+    if (self->login.shed && type == SSH_REQUEST_GLOBAL) {
+        self->login.uses++;
+        listeners_request(self->login.listeners, message);
+        return;
+    }
+    if (type == SSH_REQUEST_AUTH)
+        take_login(self, message);
+    else if (type == SSH_REQUEST_CHANNEL)
+        pass_request(self, message);
+    else // This grants the login service, and refuses everything else.
+        ssh_message_reply_default(message);
     ssh_message_free(message);
 }
 
 static void on_round(void *context)
 {
     connection_t *self = context;
+    const login_t *login = &self->login;
+    if (!login->shed)
+        return;
+    presence_step(login->presence, self->counts[KIND_SESSION] > 0);
+    if (transport_ended(login->transport))
+        return;
+    listeners_step(login->listeners);
     for (size_t i = 0; i < self->channel_count;) {
-        if (pump_step(self->channels[i])) {
+        if (pump_step(self->channels[i].pump)) {
             i++;
             continue;
         }
-        pump_destroy(&self->channels[i]);
-        self->channels[i] = self->channels[--self->channel_count];
+        remove_channel(self, &self->channels[i]);
+        transport_wake(login->transport);
     }
+    caller_t caller;
+    while (self->counts[KIND_FROM_GUEST] < FROM_GUEST_MAX &&
+           listeners_next(login->listeners, &caller))
+        add_channel(self, KIND_FROM_GUEST, forward_from_guest(login, &caller));
 }
 
-static void on_login_deadline(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+static void on_cancel(void *transport)
 {
-    const connection_t *self = timer->data;
-    transport_end(self->transport, "the client did not log in in time");
-}
-
-static void on_cancel(void *context)
-{
-    const connection_t *self = context;
-    transport_end(self->transport, "shed-server is shutting down; its sheds keep running");
+    transport_end(transport, "shed-server is shutting down; its sheds keep running");
 }
 
 void connection_run(actor_t *worker, void *job)
 {
     static const transport_class_t class = {.message = on_message, .round = on_round};
     connection_t *self = job;
-    self->worker = worker;
+    login_t *login = &self->login;
+    login->worker = worker;
     struct ev_loop *loop = actor_loop(worker);
-    ev_timer_init(&self->login_deadline, on_login_deadline, LOGIN_SECONDS, 0);
-    self->login_deadline.data = self;
+    ev_timer_start(loop, &self->greeting_deadline);
     ev_timer_start(loop, &self->login_deadline);
-    worker_on_cancel(worker, on_cancel, self);
+    worker_on_cancel(worker, on_cancel, login->transport);
 
-    const char *reason = transport_run(self->transport, loop, &class, self);
-    const endpoint_t *client = transport_client(self->transport);
+    const char *reason = transport_run(login->transport, loop, &class, self);
+    const endpoint_t *client = transport_client(login->transport);
     log_debug("the connection from %s port %s ended: %s", client->address, client->port, reason);
 
     worker_on_cancel(worker, NULL, NULL);
+    ev_timer_stop(loop, &self->greeting_deadline);
     ev_timer_stop(loop, &self->login_deadline);
     while (self->channel_count)
-        pump_destroy(&self->channels[--self->channel_count]);
-    transport_destroy(&self->transport);
+        remove_channel(self, &self->channels[0]);
+    listeners_destroy(&login->listeners);
+    presence_destroy(&login->presence);
+    transport_destroy(&login->transport);
 }

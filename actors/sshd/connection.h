@@ -2,12 +2,13 @@
 #pragma once
 
 #include "actors/runtime/worker.h"
+#include "actors/sshd/sshd.h"
 #include "actors/sshd/transport.h"
 
 typedef struct connection connection_t;
 
 // `fd` remains the caller's.
-connection_t *connection_new(ssh_bind bind, int fd, err_t *err);
+connection_t *connection_new(ssh_bind bind, int fd, const sshd_deadlines_t *deadlines, err_t *err);
 // A worker's `run`, whose job is a connection.
 void connection_run(actor_t *worker, void *job);
 void connection_destroy(connection_t **connection);

@@ -1,6 +1,7 @@
 #include "actors/sshd/pump.h"
 
 #include <libssh/callbacks.h>
+#include <sys/socket.h>
 
 #include "base/sock.h"
 
@@ -17,7 +18,7 @@ struct pump {
 
     int fd;
     ev_io readable, writable;
-    bool can_read, fd_full;
+    bool can_read, fd_full, fd_drained, fd_shut;
     buf_t to_fd, to_stdout, to_stderr;
 
     size_t waiting; // in libssh's buffer
@@ -60,6 +61,13 @@ static void on_signal(UNUSED ssh_session session, UNUSED ssh_channel channel, co
         self->class->signal(self->owner, name);
 }
 
+static void on_auth_agent(UNUSED ssh_session session, UNUSED ssh_channel channel, void *context)
+{
+    const pump_t *self = context;
+    if (self->class->auth_agent)
+        self->class->auth_agent(self->owner);
+}
+
 static void on_fd(UNUSED struct ev_loop *loop, ev_io *watcher, int events)
 {
     pump_t *self = watcher->data;
@@ -70,25 +78,37 @@ static void on_fd(UNUSED struct ev_loop *loop, ev_io *watcher, int events)
     transport_wake(self->transport);
 }
 
-pump_t *pump_new(transport_t *transport, ssh_channel channel, const pump_class_t *class,
-                 void *owner)
+pump_t *pump_new(transport_t *transport, const pump_class_t *class, void *owner)
 {
     pump_t *self = xcalloc(1, sizeof *self);
     *self = (pump_t){
         .transport = transport,
-        .channel = channel,
         .callbacks = {.userdata = self,
                       .channel_data_function = on_data,
                       .channel_eof_function = on_eof,
                       .channel_close_function = on_close,
-                      .channel_signal_function = on_signal},
+                      .channel_signal_function = on_signal,
+                      .channel_auth_agent_req_function = on_auth_agent},
         .class = class,
         .owner = owner,
         .fd = -1,
     };
     ssh_callbacks_init(&self->callbacks);
-    ssh_set_channel_callbacks(channel, &self->callbacks);
     return self;
+}
+
+void pump_bind(pump_t *self, ssh_channel channel)
+{
+    self->channel = channel;
+    ssh_set_channel_callbacks(channel, &self->callbacks);
+}
+
+void pump_discard(pump_t *self)
+{
+    ssh_remove_channel_callbacks(self->channel, &self->callbacks);
+    ssh_channel_free(self->channel);
+    self->channel = NULL;
+    pump_finish(self, PUMP_NO_STATUS);
 }
 
 void pump_attach(pump_t *self, int *fd)
@@ -122,7 +142,8 @@ void pump_destroy(pump_t **pump)
     pump_t *self = *pump;
     self->class->destroy(self->owner);
     detach(self);
-    ssh_remove_channel_callbacks(self->channel, &self->callbacks);
+    if (self->channel)
+        ssh_remove_channel_callbacks(self->channel, &self->callbacks);
     // Freeing an open channel would close it as if all were well; the transport frees those.
     if (self->sent_close)
         ssh_channel_free(self->channel);
@@ -168,9 +189,26 @@ void pump_pull(pump_t *self, buf_t *into)
         transport_end(self->transport, "cannot read from a channel");
 }
 
+bool pump_got_eof(const pump_t *self)
+{
+    return self->got_eof;
+}
+
 bool pump_input_ended(const pump_t *self)
 {
     return self->got_eof && self->waiting == 0;
+}
+
+void pump_end_input(pump_t *self)
+{
+    if (!self->fd_shut)
+        shutdown(self->fd, SHUT_WR);
+    self->fd_shut = true;
+}
+
+bool pump_fd_shut(const pump_t *self)
+{
+    return self->fd_shut;
 }
 
 bool pump_abandoned(const pump_t *self)
@@ -183,18 +221,19 @@ buf_t *pump_to_client(pump_t *self, bool to_stderr)
     return to_stderr ? &self->to_stderr : &self->to_stdout;
 }
 
-static bool output_sent(const pump_t *self)
+bool pump_output_sent(const pump_t *self)
 {
     return buf_len(&self->to_stdout) == 0 && buf_len(&self->to_stderr) == 0;
 }
 
 bool pump_read(pump_t *self, buf_t *into)
 {
-    if (!self->can_read || !output_sent(self))
+    if (!self->can_read || !pump_output_sent(self))
         return true;
     self->can_read = false;
     ssize_t count = buf_read(into, self->fd, READ_SIZE);
-    return count > 0 || io_would_block(count);
+    self->fd_drained = count <= 0 && !io_would_block(count);
+    return !self->fd_drained;
 }
 
 void pump_end_output(pump_t *self)
@@ -216,8 +255,10 @@ static void write_to_fd(pump_t *self)
     if (buf_len(&self->to_fd) == 0 || self->fd_full)
         return;
     ssize_t count = buf_write(&self->to_fd, self->fd);
-    if (count < 0 && !io_would_block(count))
+    if (count < 0 && !io_would_block(count)) {
         buf_free(&self->to_fd);
+        self->fd_shut = true;
+    }
     self->fd_full = buf_len(&self->to_fd) > 0;
 }
 
@@ -233,7 +274,7 @@ static void write_to_client(pump_t *self, bool to_stderr)
 
 static void send_endings(pump_t *self)
 {
-    if (self->sent_close || !output_sent(self))
+    if (self->sent_close || !pump_output_sent(self))
         return;
     if (self->finished && self->exit_status != PUMP_NO_STATUS)
         ssh_channel_request_send_exit_status(self->channel, self->exit_status);
@@ -253,12 +294,17 @@ bool pump_step(pump_t *self)
     write_to_fd(self);
     if (!self->finished)
         self->class->step(self->owner);
+    if (!self->channel)
+        return !self->finished;
+    // The owner may have more for a buffer that empties now, and no event would tell it.
+    if (buf_len(&self->to_fd) && !self->fd_full)
+        transport_wake(self->transport);
     write_to_fd(self);
     write_to_client(self, false);
     write_to_client(self, true);
     send_endings(self);
     if (self->fd >= 0) {
-        watch(self, &self->readable, output_sent(self));
+        watch(self, &self->readable, pump_output_sent(self) && !self->fd_drained);
         watch(self, &self->writable, self->fd_full);
     }
     return !self->sent_close || !self->got_close;

@@ -3,6 +3,7 @@
 #include "actors/sshd/session.h"
 
 #include "actors/sshd/launch.h"
+#include "actors/sshd/listeners.h"
 #include "base/json.h"
 #include "base/text.h"
 #include "proto/agentproto.h"
@@ -15,33 +16,43 @@
 #define EXEC_TIMEOUT_MS MINUTE_MS
 #define CONTROL_FRAME_MAX (64 * KIB) // of any frame but output, which is never held whole
 // More than can be under way when the agent hears that stdout is closed. Beyond it, that news is
-// stuck behind input that the command does not read.
+// stuck behind unread input, at an agent that does not pace its input.
 #define UNREAD_OUTPUT_MAX (4 * MIB)
+#define CLOGGED_SECONDS 0.5
+#define UNPACED_INPUT_MAX (64 * KIB) // which the agent takes whether the command reads or not
 
 enum {
     STATUS_FAILED = 1,    // ours, when there is none from the command
     STATUS_UNKNOWN = 255, // for a code that no process can exit with
-    // A client that closes the channel early may still wait for the status, as in
-    // `ssh -n NAME yes | head`. It may also be gone, and the two look alike.
-    HANG_UP_SECONDS = 2,
+    HANG_UP_SECONDS = 2,  // for a command to end by itself, once its client seems gone
+    AT_ONCE_MS = 1000,    // between the packets that one event at the client causes
 };
 
 typedef struct {
-    actor_t *worker;
-    transport_t *transport;
+    const login_t *login;
     pump_t *pump;
-    const char *shed;
     launch_t launch;
     ask_t *ask;
     bool started, announced;
+    bool wants_auth_agent, awaits_auth_socket;
+    char *workspace;
 
     // What the agent is still to be told. Repeats merge, so a flood takes no memory.
     bool resized;
     uint32_t signals; // a bit for each number
     bool sent_stdin_eof, sent_stdout_closed;
 
-    bool stdout_closed;
-    size_t unread_output; // since then
+    // Input is sent only while the agent has room, so that nothing else gets stuck behind it.
+    size_t unpaced_input;
+    bool asked_for_pacing, paced;
+    int64_t input_room;
+    ev_timer clog;
+    bool clogged;
+
+    bool had_output, had_eof; // as of the last step
+    bool stdout_closed, abandoned;
+    size_t unread_output;   // since then
+    int64_t reader_left_ms; // from when a close would mean only that; 0 for never
     ev_timer hang_up;
 
     buf_t from_agent;
@@ -56,14 +67,14 @@ static void say(session_t *self, const char *text)
     buf_t *out = pump_to_client(self->pump, true);
     for (char *rest = text_trim(clean); rest;)
         buf_printf(out, "%s%s", strsep(&rest, "\n"), newline);
-    transport_wake(self->transport);
+    transport_wake(self->login->transport);
 }
 
 // Closing the agent's stream hangs up a command that still runs.
 static void finish(session_t *self, int exit_status)
 {
     ask_cancel(&self->ask);
-    ev_timer_stop(actor_loop(self->worker), &self->hang_up);
+    ev_timer_stop(actor_loop(self->login->worker), &self->hang_up);
     pump_finish(self->pump, exit_status);
 }
 
@@ -88,16 +99,42 @@ static void on_stream(void *context, msg_t *reply, const err_t *err)
         fail(self, "%s", err->text);
 }
 
-static void add_own_variables(session_t *self, const char *workspace)
+static void add_own_variables(session_t *self)
 {
     strv_t *env = &self->launch.env;
-    const endpoint_t *client = transport_client(self->transport);
-    const endpoint_t *server = transport_server(self->transport);
-    strv_addf(env, "SHED_NAME=%s", self->shed);
-    strv_addf(env, "SHED_WORKSPACE=%s", workspace);
+    const endpoint_t *client = transport_client(self->login->transport);
+    const endpoint_t *server = transport_server(self->login->transport);
+    strv_addf(env, "SHED_NAME=%s", self->login->shed);
+    strv_addf(env, "SHED_WORKSPACE=%s", self->workspace);
     strv_addf(env, "SSH_CLIENT=%s %s %s", client->address, client->port, server->port);
     strv_addf(env, "SSH_CONNECTION=%s %s %s %s", client->address, client->port, server->address,
               server->port);
+}
+
+static void execute(session_t *self)
+{
+    add_own_variables(self);
+    const launch_t *launch = &self->launch;
+    self->resized = false;
+    self->ask =
+        actor_ask(self->login->worker, ACTOR_EDGE,
+                  MSG(guest_exec, .name = self->login->shed, .argv = strv_view(&launch->argv),
+                      .env = strv_view(&launch->env), .working_dir = self->workspace,
+                      .tty = launch->tty, .rows = launch->rows, .cols = launch->cols),
+                  EXEC_TIMEOUT_MS, on_stream, self);
+}
+
+static void execute_with_auth_socket(session_t *self)
+{
+    const char *path;
+    if (!listeners_auth_socket(self->login->listeners, &path))
+        return;
+    self->awaits_auth_socket = false;
+    if (path)
+        strv_addf(&self->launch.env, "SSH_AUTH_SOCK=%s", path);
+    else
+        say(self, "Warning: cannot make a socket in the shed for your SSH agent; going on without");
+    execute(self);
 }
 
 static void on_awake(void *context, msg_t *reply, const err_t *err)
@@ -109,15 +146,14 @@ static void on_awake(void *context, msg_t *reply, const err_t *err)
         return;
     }
     const char *landing_dir = json_get_string(MSG_AS(shed_info, reply)->shed, "landing_dir");
-    const char *workspace = str_empty(landing_dir) ? HOME_DIR : landing_dir;
-    add_own_variables(self, workspace);
-    const launch_t *launch = &self->launch;
-    self->resized = false;
-    self->ask = actor_ask(self->worker, ACTOR_EDGE,
-                          MSG(guest_exec, .name = self->shed, .argv = strv_view(&launch->argv),
-                              .env = strv_view(&launch->env), .working_dir = workspace,
-                              .tty = launch->tty, .rows = launch->rows, .cols = launch->cols),
-                          EXEC_TIMEOUT_MS, on_stream, self);
+    self->workspace = xstrdup(str_empty(landing_dir) ? HOME_DIR : landing_dir);
+    if (self->wants_auth_agent) {
+        self->awaits_auth_socket = true;
+        listeners_want_auth_socket(self->login->listeners);
+        execute_with_auth_socket(self);
+    } else {
+        execute(self);
+    }
 }
 
 static void on_waking(void *context, UNUSED msg_t *progress)
@@ -126,7 +162,7 @@ static void on_waking(void *context, UNUSED msg_t *progress)
     if (self->announced)
         return;
     self->announced = true;
-    autofree char *line = xasprintf("Starting shed '%s'...", self->shed);
+    autofree char *line = xasprintf("Starting shed '%s'...", self->login->shed);
     say(self, line);
 }
 
@@ -135,12 +171,13 @@ static bool start(session_t *self)
 {
     self->started = true;
     err_t err;
-    if (!name_check_shed(self->shed, &err)) {
+    if (!name_check_shed(self->login->shed, &err)) {
         fail(self, "%s (the SSH user name is the shed's name)", err.text);
         return true;
     }
-    self->ask = actor_ask(self->worker, ACTOR_SHEDS, MSG(shed_wake, .name = self->shed),
-                          TIMEOUT_SLOW_MS, on_awake, self);
+    self->ask =
+        actor_ask(self->login->worker, ACTOR_SHEDS, MSG(shed_wake, .name = self->login->shed),
+                  TIMEOUT_SLOW_MS, on_awake, self);
     ask_on_progress(self->ask, on_waking);
     return true;
 }
@@ -161,7 +198,7 @@ static bool take_setup_request(session_t *self, ssh_message request)
     switch (ssh_message_subtype(request)) {
     case SSH_CHANNEL_REQUEST_PTY:
         return launch_set_terminal(launch, ssh_message_channel_request_pty_term(request),
-                                   &actor_config(self->worker)->term_mappings) &&
+                                   &actor_config(self->login->worker)->term_mappings) &&
                resize(self, request);
     case SSH_CHANNEL_REQUEST_ENV:
         return launch_set_variable(launch, ssh_message_channel_request_env_name(request),
@@ -184,7 +221,17 @@ static bool take_setup_request(session_t *self, ssh_message request)
 static bool is_end_of_write(const session_t *self, ssh_message request)
 {
     return ssh_message_subtype(request) == SSH_CHANNEL_REQUEST_UNKNOWN && !self->launch.tty &&
-           transport_client_is_openssh(self->transport);
+           transport_client_is_openssh(self->login->transport);
+}
+
+// OpenSSH closes the channel once its stdin and its stdout have both ended, as in
+// `ssh -n NAME make | head`, and still awaits the status. A ControlMaster whose client was killed
+// says the same, except that it ends both at once, and needs no output to notice.
+static void note_end_of_write(session_t *self)
+{
+    self->stdout_closed = true;
+    if (self->had_output)
+        self->reader_left_ms = clock_steady_ms() + (self->had_eof ? 0 : AT_ONCE_MS);
 }
 
 static bool on_request(void *owner, ssh_message request)
@@ -196,7 +243,7 @@ static bool on_request(void *owner, ssh_message request)
         return take_setup_request(self, request);
     if (!is_end_of_write(self, request))
         return false;
-    self->stdout_closed = true;
+    note_end_of_write(self);
     return true;
 }
 
@@ -206,6 +253,30 @@ static void on_signal(void *owner, const char *name)
     int number = launch_signal_number(name);
     if (number)
         self->signals |= 1U << number;
+}
+
+static void on_auth_agent(void *owner)
+{
+    session_t *self = owner;
+    self->wants_auth_agent = true;
+}
+
+static void frame_data(session_t *self, buf_t *out)
+{
+    size_t length = pump_waiting(self->pump);
+    if (length == 0 || (self->paced && self->input_room <= 0 && !self->clogged))
+        return;
+    if (!self->asked_for_pacing && self->unpaced_input + length > UNPACED_INPUT_MAX) {
+        frame_append(out, FRAME_INPUT_ROOM, NULL, 0);
+        self->asked_for_pacing = true;
+    }
+    if (self->asked_for_pacing)
+        self->input_room -= (int64_t)length;
+    else
+        self->unpaced_input += length;
+    frame_write_header(buf_reserve(out, FRAME_HEADER_SIZE + length), FRAME_DATA, length);
+    buf_commit(out, FRAME_HEADER_SIZE);
+    pump_pull(self->pump, out);
 }
 
 static void frame_input(session_t *self, buf_t *out)
@@ -220,12 +291,7 @@ static void frame_input(session_t *self, buf_t *out)
         if (self->signals & 1)
             signal_append(out, number);
 
-    size_t length = pump_waiting(self->pump);
-    if (length) {
-        frame_write_header(buf_reserve(out, FRAME_HEADER_SIZE + length), FRAME_DATA, length);
-        buf_commit(out, FRAME_HEADER_SIZE);
-        pump_pull(self->pump, out);
-    }
+    frame_data(self, out);
     if (pump_input_ended(self->pump) && !self->sent_stdin_eof) {
         frame_append(out, FRAME_STDIN_EOF, NULL, 0);
         self->sent_stdin_eof = true;
@@ -234,7 +300,8 @@ static void frame_input(session_t *self, buf_t *out)
 
 static void fail_garbled(session_t *self)
 {
-    fail(self, "the agent of shed '%s' sent a malformed frame; restart the shed", self->shed);
+    fail(self, "the agent of shed '%s' sent a malformed frame; restart the shed",
+         self->login->shed);
 }
 
 static void take_exit_code(session_t *self, const frame_t *frame)
@@ -257,6 +324,10 @@ static void take_frames(session_t *self)
         } else if (frame.type == FRAME_DATA || frame.type == FRAME_STDERR) {
             buf_append(pump_to_client(self->pump, frame.type == FRAME_STDERR), frame.payload,
                        frame.length);
+            self->had_output |= frame.type == FRAME_DATA && frame.length > 0;
+        } else if (frame.type == FRAME_INPUT_ROOM) {
+            self->paced = true;
+            self->input_room += INPUT_ROOM_BYTES;
         } else if (frame.type == FRAME_OUTPUT_EOF) {
             pump_end_output(self->pump);
         } else if (frame.type == FRAME_EXIT_CODE) {
@@ -275,44 +346,82 @@ static void on_hang_up(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int 
     finish(timer->data, PUMP_NO_STATUS);
 }
 
+static void on_clogged(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    session_t *self = timer->data;
+    self->clogged = true;
+    transport_wake(self->login->transport);
+}
+
+// Grants of room come behind output. While the client takes none, its input goes on without them.
+static void watch_for_clog(session_t *self)
+{
+    struct ev_loop *loop = actor_loop(self->login->worker);
+    if (pump_output_sent(self->pump)) {
+        ev_timer_stop(loop, &self->clog);
+        self->clogged = false;
+    } else if (self->paced && !self->clogged && !ev_is_active(&self->clog)) {
+        ev_timer_set(&self->clog, CLOGGED_SECONDS, 0);
+        ev_timer_start(loop, &self->clog);
+    }
+}
+
+static void take_early_close(session_t *self)
+{
+    self->abandoned = self->stdout_closed = true;
+    if (!self->started || self->launch.tty)
+        finish(self, PUMP_NO_STATUS);
+    else if (!self->reader_left_ms || clock_steady_ms() < self->reader_left_ms)
+        ev_timer_start(actor_loop(self->login->worker), &self->hang_up);
+}
+
 static void step(void *owner)
 {
     session_t *self = owner;
-    if (pump_abandoned(self->pump)) {
-        if (!self->started || self->launch.tty) {
-            finish(self, PUMP_NO_STATUS);
-            return;
-        }
-        self->stdout_closed = true;
-        ev_timer_start(actor_loop(self->worker), &self->hang_up);
+    self->had_eof = pump_got_eof(self->pump);
+    if (pump_abandoned(self->pump) && !self->abandoned) {
+        take_early_close(self);
+        transport_wake(self->login->transport);
+        return;
     }
-    buf_t *to_agent = pump_to_fd(self->pump);
-    if (to_agent)
-        frame_input(self, to_agent);
+    if (self->awaits_auth_socket)
+        execute_with_auth_socket(self);
+    watch_for_clog(self);
     if (pump_read(self->pump, &self->from_agent))
         take_frames(self);
     else
-        fail(self, "shed '%s' stopped, or its agent did, before the command ended", self->shed);
+        fail(self, "shed '%s' stopped, or its agent did, before the command ended",
+             self->login->shed);
+    buf_t *to_agent = pump_to_fd(self->pump);
+    if (to_agent)
+        frame_input(self, to_agent);
 }
 
 static void destroy(void *owner)
 {
     session_t *self = owner;
     ask_cancel(&self->ask);
-    ev_timer_stop(actor_loop(self->worker), &self->hang_up);
+    ev_timer_stop(actor_loop(self->login->worker), &self->hang_up);
+    ev_timer_stop(actor_loop(self->login->worker), &self->clog);
     launch_free(&self->launch);
     buf_free(&self->from_agent);
+    free(self->workspace);
     free(self);
 }
 
-pump_t *session_open(actor_t *worker, transport_t *transport, ssh_channel channel, const char *shed)
+pump_t *session_open(const login_t *login, ssh_channel channel)
 {
-    static const pump_class_t class = {
-        .step = step, .destroy = destroy, .request = on_request, .signal = on_signal};
+    static const pump_class_t class = {.step = step,
+                                       .destroy = destroy,
+                                       .request = on_request,
+                                       .signal = on_signal,
+                                       .auth_agent = on_auth_agent};
     session_t *self = xcalloc(1, sizeof *self);
-    *self = (session_t){.worker = worker, .transport = transport, .shed = shed};
+    self->login = login;
     ev_timer_init(&self->hang_up, on_hang_up, HANG_UP_SECONDS, 0);
-    self->hang_up.data = self;
-    self->pump = pump_new(transport, channel, &class, self);
+    ev_init(&self->clog, on_clogged);
+    self->hang_up.data = self->clog.data = self;
+    self->pump = pump_new(login->transport, &class, self);
+    pump_bind(self->pump, channel);
     return self->pump;
 }

@@ -15,6 +15,7 @@ enum {
 
 typedef struct {
     actor_t *actor;
+    sshd_deadlines_t deadlines;
     char *public_key;
     ssh_bind bind;
     int listener;
@@ -43,7 +44,7 @@ static bool admit(sshd_t *self, int fd, err_t *err)
     static const worker_class_t class = {.run = connection_run, .done = on_connection_done};
     if (self->connections >= CONNECTIONS_MAX)
         return err_set(err, "the server is at its limit of %d SSH connections", CONNECTIONS_MAX);
-    connection_t *connection = connection_new(self->bind, fd, err);
+    connection_t *connection = connection_new(self->bind, fd, &self->deadlines, err);
     if (!connection)
         return false;
     if (!worker_start(self->actor, &class, connection, self, err)) {
@@ -140,11 +141,16 @@ static int listen_for_ssh(const server_config_t *config, err_t *err)
     return fd;
 }
 
-static void *create(actor_t *actor, UNUSED const void *arguments, err_t *err)
+static void *create(actor_t *actor, const void *arguments, err_t *err)
 {
+    // Before logging in, a person may be checking the host key or typing a passphrase.
+    static const sshd_deadlines_t usual = {.greeting_ms = 10 * SECOND_MS,
+                                           .login_ms = 2 * MINUTE_MS};
+    const sshd_deadlines_t *deadlines = arguments ? arguments : &usual;
     const server_config_t *config = actor_config(actor);
     sshd_t *self = xcalloc(1, sizeof *self);
-    *self = (sshd_t){.actor = actor, .listener = listen_for_ssh(config, err)};
+    *self =
+        (sshd_t){.actor = actor, .deadlines = *deadlines, .listener = listen_for_ssh(config, err)};
     ev_io_init(&self->acceptable, on_acceptable, self->listener, EV_READ);
     ev_init(&self->pause, on_pause_over);
     self->acceptable.data = self->pause.data = self;

@@ -4,4 +4,10 @@
 #include "actors/runtime/actor.h"
 
 // Takes no arguments.
+// How long a client has, from when it connects. They are the actor's arguments, or NULL for the
+// usual ones.
+typedef struct {
+    int64_t greeting_ms, login_ms;
+} sshd_deadlines_t;
+
 extern const actor_class_t sshd_actor;

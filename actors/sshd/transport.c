@@ -5,8 +5,12 @@
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <stdio.h>
+#include <string.h>
 #include <sys/socket.h>
 #include <unistd.h>
+
+#include "base/log.h"
+#include "base/text.h"
 
 // OpenSSH's client tells a server that its stdout is closed only if the version starts like this.
 // Without that news, `ssh NAME yes | head -1` would never end.
@@ -17,7 +21,6 @@
 #define COMPRESSIONS "none,zlib@openssh.com" // never before login
 
 enum {
-    GREETING_SECONDS = 10,
     READS_PER_ROUND = 64, // libssh reads 4 KiB at a time
     SETUP_PACKETS = 32,   // more than it takes to start a command
     // A vanished client is dropped after 5 minutes. TCP_USER_TIMEOUT stays off, as it would also
@@ -39,13 +42,12 @@ struct transport {
     size_t unsent; // written to channels since the socket last took anything
     uint64_t last_sent;
     bool keyed, congested, woken;
-    const char *end_reason;
+    char *end_reason;
 
     struct ev_loop *loop;
     ev_io readable, writable;
     ev_prepare before_sleep;
     ev_idle stay_awake;
-    ev_timer greeting;
     const transport_class_t *class;
     void *context;
 };
@@ -170,13 +172,14 @@ void transport_destroy(transport_t **transport)
     }
     ssh_free(self->session);
     fd_close(&self->fd);
+    free(self->end_reason);
     free_at(transport);
 }
 
 void transport_end(transport_t *self, const char *reason)
 {
     if (!self->end_reason)
-        self->end_reason = reason;
+        self->end_reason = text_clean(reason, strlen(reason), TEXT_ONE_LINE);
     transport_wake(self);
 }
 
@@ -189,6 +192,23 @@ void transport_wake(transport_t *self)
 {
     self->woken = true;
     ev_idle_start(self->loop, &self->stay_awake);
+}
+
+void transport_explain(transport_t *self, const char *cause)
+{
+    autofree char *line = text_clean(cause, strlen(cause), TEXT_ONE_LINE);
+    log_debug("refused %s port %s: %s", self->client.address, self->client.port, line);
+    ssh_send_debug(self->session, line, true);
+}
+
+void transport_chatter(transport_t *self)
+{
+    ssh_send_ignore(self->session, "");
+}
+
+ssh_channel transport_channel_new(transport_t *self)
+{
+    return ssh_channel_new(self->session);
 }
 
 static uint64_t traffic(const transport_t *self)
@@ -284,13 +304,6 @@ static void on_stay_awake(UNUSED struct ev_loop *loop, UNUSED ev_idle *watcher, 
 {
 }
 
-static void on_greeting_due(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
-{
-    transport_t *self = timer->data;
-    if (!ssh_get_clientbanner(self->session))
-        transport_end(self, "the client sent no SSH version line in time");
-}
-
 const char *transport_run(transport_t *self, struct ev_loop *loop, const transport_class_t *class,
                           void *context)
 {
@@ -301,12 +314,9 @@ const char *transport_run(transport_t *self, struct ev_loop *loop, const transpo
     ev_io_init(&self->writable, on_socket, self->fd, EV_WRITE);
     ev_prepare_init(&self->before_sleep, on_before_sleep);
     ev_idle_init(&self->stay_awake, on_stay_awake);
-    ev_timer_init(&self->greeting, on_greeting_due, GREETING_SECONDS, 0);
-    self->readable.data = self->writable.data = self->before_sleep.data = self->greeting.data =
-        self;
+    self->readable.data = self->writable.data = self->before_sleep.data = self;
     ev_io_start(loop, &self->readable);
     ev_prepare_start(loop, &self->before_sleep);
-    ev_timer_start(loop, &self->greeting);
     hasten_acks(self);
     transport_wake(self);
 
@@ -317,7 +327,6 @@ const char *transport_run(transport_t *self, struct ev_loop *loop, const transpo
     ev_io_stop(loop, &self->writable);
     ev_prepare_stop(loop, &self->before_sleep);
     ev_idle_stop(loop, &self->stay_awake);
-    ev_timer_stop(loop, &self->greeting);
     return session_failed(self) ? ssh_get_error(self->session) : self->end_reason;
 }
 
@@ -334,6 +343,11 @@ const endpoint_t *transport_client(const transport_t *self)
 const endpoint_t *transport_server(const transport_t *self)
 {
     return &self->server;
+}
+
+bool transport_greeted(const transport_t *self)
+{
+    return ssh_get_clientbanner(self->session);
 }
 
 bool transport_client_is_openssh(const transport_t *self)

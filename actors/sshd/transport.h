@@ -31,14 +31,21 @@ transport_t *transport_new(ssh_bind bind, int fd, err_t *err);
 // Says goodbye if that is still possible. Channels that are left are freed.
 void transport_destroy(transport_t **transport);
 
-// Runs the loop until the connection ends, and returns why it did.
+// Runs the loop until the connection ends, and returns why it did. The text is the transport's.
 const char *transport_run(transport_t *transport, struct ev_loop *loop,
                           const transport_class_t *class, void *context);
-// Ends the connection; the client is shown `reason`, which is a constant.
+// Ends the connection; the client is shown `reason`.
 void transport_end(transport_t *transport, const char *reason);
 bool transport_ended(const transport_t *transport);
 // Asks for another round.
 void transport_wake(transport_t *transport);
+
+// Gives the cause of a refusal, which libssh cannot put in the refusal itself. `ssh -v` shows it.
+void transport_explain(transport_t *transport, const char *cause);
+// Sends a packet that means nothing.
+void transport_chatter(transport_t *transport);
+// A channel for us to open, or NULL.
+ssh_channel transport_channel_new(transport_t *transport);
 
 // Writes as much as the channel's window and the socket have room for, and returns the count.
 // A round comes when there is more room.
@@ -48,4 +55,6 @@ size_t transport_write(transport_t *transport, ssh_channel channel, bool to_stde
 struct ev_loop *transport_loop(const transport_t *transport);
 const endpoint_t *transport_client(const transport_t *transport);
 const endpoint_t *transport_server(const transport_t *transport);
+// The client has sent its version line.
+bool transport_greeted(const transport_t *transport);
 bool transport_client_is_openssh(const transport_t *transport);

@@ -3,7 +3,6 @@
 #include <poll.h>
 
 #include "actors/runtime/runtime.h"
-#include "actors/sshd/sshd.h"
 #include "base/file.h"
 #include "base/json.h"
 #include "base/sock.h"
@@ -57,11 +56,36 @@ static void on_exec(UNUSED void *self, request_t *request, const msg_guest_exec_
         request_fail(request, ERR_CONNECT_FAILED, "no agent");
 }
 
+static void on_get(UNUSED void *self, request_t *request, UNUSED const msg_shed_get_t *get)
+{
+    autojson json_t *shed = json_pack("{s:s}", "status", "running");
+    request_reply(request, MSG(shed_info, .shed = shed));
+}
+
+static void on_proxy(UNUSED void *self, request_t *request, const msg_guest_proxy_t *proxy)
+{
+    if (str_equal(proxy->command, "CONNECT 1") || str_equal(proxy->command, "CLAIM 0")) {
+        request_fail(request, ERR_CONNECT_FAILED, "connection refused");
+        return;
+    }
+    autobuf buf_t frame = {0};
+    frame_append(&frame, FRAME_MESSAGE, proxy->command, strlen(proxy->command));
+    const char *answer = str_equal(proxy->command, "LISTEN-UNIX") ? "/run/socket" : "4000";
+    err_t err;
+    autoclose int fd = sock_connect_unix(agent_path, &err);
+    if (fd >= 0 && buf_write(&frame, fd) > 0)
+        request_reply(request, MSG(guest_stream, .fd = fd_take(&fd), .answer = answer));
+    else
+        request_fail(request, ERR_CONNECT_FAILED, "no agent");
+}
+
 static bool handle(void *self, request_t *request, msg_t *msg)
 {
     switch (msg->type) {
         ON(shed_wake, on_wake);
+        ON(shed_get, on_get);
         ON(guest_exec, on_exec);
+        ON(guest_proxy, on_proxy);
     default:
         return false;
     }
@@ -85,10 +109,15 @@ static int free_port(void)
 
 int rig_start(UNUSED void **state)
 {
+    return rig_start_with(NULL);
+}
+
+int rig_start_with(const sshd_deadlines_t *deadlines)
+{
     static const actor_class_t stand_in = {.create = create, .handle = handle, .destroy = destroy};
-    static const actor_spec_t actors[] = {{ACTOR_SHEDS, &stand_in, NULL},
-                                          {ACTOR_EDGE, &stand_in, NULL},
-                                          {ACTOR_SSHD, &sshd_actor, NULL}};
+    const actor_spec_t actors[] = {{ACTOR_SHEDS, &stand_in, NULL},
+                                   {ACTOR_EDGE, &stand_in, NULL},
+                                   {ACTOR_SSHD, &sshd_actor, deadlines}};
     signal(SIGPIPE, SIG_IGN);
     config = (server_config_t){
         .state_dir = unit_path(""), .ssh_address = "127.0.0.1", .ssh_port = free_port()};
@@ -110,6 +139,11 @@ int rig_end(UNUSED void **state)
     free_at(&config.state_dir);
     strv_free(&config.term_mappings);
     return 0;
+}
+
+int rig_port(void)
+{
+    return config.ssh_port;
 }
 
 ssh_session client_connect(const char *user)
@@ -176,11 +210,31 @@ static void await(int fd)
     assert_int_equal(poll(&(struct pollfd){fd, POLLIN, 0}, 1, PATIENCE_SECONDS * SECOND_MS), 1);
 }
 
-agent_t agent_accept(void)
+static agent_t accept_stream(void)
 {
     await(agent_listener);
     agent_t agent = {.fd = sock_accept(agent_listener)};
     fd_set_nonblocking(agent.fd, false);
+    return agent;
+}
+
+bool agent_is_called(void)
+{
+    return poll(&(struct pollfd){agent_listener, POLLIN, 0}, 1, 0) == 1;
+}
+
+agent_t agent_accept_proxy(const char *command)
+{
+    agent_t agent = accept_stream();
+    frame_t frame = agent_receive(&agent);
+    autofree char *sent = xstrndup(frame.payload, frame.length);
+    assert_string_equal(sent, command);
+    return agent;
+}
+
+agent_t agent_accept(void)
+{
+    agent_t agent = accept_stream();
     frame_t frame = agent_receive(&agent);
     assert_int_equal(frame.type, FRAME_EXEC_REQUEST);
     err_t err;

@@ -248,23 +248,61 @@ TEST(a_client_that_does_not_read_stops_the_agent)
     assert_in_range(sent, 1, 4 * MIB);
 }
 
+// Sends as much as the server lets in, and returns the count.
+static size_t flood(run_t *run)
+{
+    static const char zeros[32 * KIB];
+    size_t sent = 0;
+    for (uint32_t window; sent < FLOOD && (window = ssh_channel_window_size(run->channel));) {
+        sent += (size_t)ssh_channel_write(run->channel, zeros,
+                                          window < sizeof zeros ? window : sizeof zeros);
+        client_sync(run->client);
+    }
+    return sent;
+}
+
 TEST(an_agent_that_does_not_read_stops_the_client_and_loses_nothing)
 {
     autorun run_t run = run_command("web");
-    static const char zeros[32 * KIB];
-    size_t sent = 0;
-    for (uint32_t window; sent < FLOOD && (window = ssh_channel_window_size(run.channel));) {
-        sent += (size_t)ssh_channel_write(run.channel, zeros,
-                                          window < sizeof zeros ? window : sizeof zeros);
-        client_sync(run.client);
-    }
+    size_t sent = flood(&run);
     assert_in_range(sent, 1, 4 * MIB);
     ssh_channel_send_eof(run.channel);
     for (frame_t frame; (frame = agent_receive(&run.agent)).type != FRAME_STDIN_EOF;) {
-        assert_int_equal(frame.type, FRAME_DATA);
+        assert_true(frame.type == FRAME_DATA || frame.type == FRAME_INPUT_ROOM);
         sent -= frame.length;
     }
     assert_int_equal(sent, 0);
+}
+
+TEST(paced_input_waits_for_room_and_loses_nothing)
+{
+    autorun run_t run = run_command("web");
+    agent_send(&run.agent, FRAME_INPUT_ROOM, "");
+    agent_send(&run.agent, FRAME_DATA, "x");
+    assert_int_equal(ssh_channel_read(run.channel, (char[1]){0}, 1, false), 1);
+    size_t sent = flood(&run), ahead = 0;
+    ssh_channel_request_send_signal(run.channel, "TERM");
+    client_sync(run.client);
+    for (frame_t frame; (frame = agent_receive(&run.agent)).type != FRAME_SIGNAL;) {
+        assert_int_not_equal(frame.type, 0);
+        ahead += frame.length;
+    }
+    for (int i = 0; i < 16; i++)
+        agent_send(&run.agent, FRAME_INPUT_ROOM, "");
+    while (ahead < sent) {
+        frame_t frame = agent_receive(&run.agent);
+        assert_int_not_equal(frame.type, 0);
+        ahead += frame.length;
+    }
+    assert_int_equal(ahead, sent);
+}
+
+TEST(sftp_starts_where_commands_do)
+{
+    autorun run_t run = run_open("asleep");
+    assert_int_equal(ssh_channel_request_subsystem(run.channel, "sftp"), SSH_OK);
+    run.agent = agent_accept();
+    assert_string_equal(run.agent.request.working_dir, "/home/shed/app");
 }
 
 int main(void)
@@ -284,6 +322,8 @@ int main(void)
         cmocka_unit_test(a_lying_agent_never_passes_for_success),
         cmocka_unit_test(a_client_that_does_not_read_stops_the_agent),
         cmocka_unit_test(an_agent_that_does_not_read_stops_the_client_and_loses_nothing),
+        cmocka_unit_test(paced_input_waits_for_room_and_loses_nothing),
+        cmocka_unit_test(sftp_starts_where_commands_do),
     };
     return cmocka_run_group_tests(tests, rig_start, rig_end);
 }

@@ -1,0 +1,15 @@
+// What the channels and listeners of one logged-in connection have in common. It outlives them.
+#pragma once
+
+#include "actors/runtime/actor.h"
+#include "actors/sshd/transport.h"
+
+typedef struct {
+    actor_t *worker;
+    transport_t *transport;
+    const char *shed; // the user name
+    int64_t since_ms;
+    size_t uses; // how many channels and listeners the client has asked for
+    struct presence *presence;
+    struct listeners *listeners;
+} login_t;
