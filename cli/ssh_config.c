@@ -14,6 +14,7 @@
 #define UPDATED_NOTE "# Last updated: "
 #define CREATED_NOTE "# shed made this file."
 #define RESET_NOTE "# shed: what follows applies to every host again."
+#define KEPT_NOTE "# shed: the options below followed its block, under this Host line."
 #define EVERY_HOST "Host *"
 #define BLANKS " \t\r\f"
 
@@ -162,8 +163,9 @@ static void keep_line(parser_t *parser, const line_t *line)
 {
     ssh_config_t *config = parser->config;
     if (line->words.count) {
+        const char *end = config->crlf ? "\r\n" : "\n";
         if (parser->inherited && !opens_scope(line))
-            buf_printf(&config->own, "%s%s", parser->inherited, config->crlf ? "\r\n" : "\n");
+            buf_printf(&config->own, KEPT_NOTE "%s%s%s", end, parser->inherited, end);
         parser->scoped |= parser->inherited || opens_scope(line);
         free_at(&parser->inherited);
     }
@@ -284,8 +286,10 @@ static void scan_text(scan_t *scan, const char *text, const char *const *outer_s
     autoline line_t line = {0};
     autostrv strv_t scope = {0};
     strv_extend(&scope, outer_scope);
-    while (line_next(&line, &text)) {
-        if (opens_scope(&line))
+    for (bool kept = false; line_next(&line, &text); kept = str_equal(line.text, KEPT_NOTE)) {
+        if (kept && opens_scope(&line))
+            strv_free(&scope);
+        else if (opens_scope(&line))
             read_scope(&line, &scope);
         if (line_is(&line, "HostName"))
             strv_add(scan->names, line.words.items[1]);
