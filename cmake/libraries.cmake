@@ -4,6 +4,17 @@ find_package(Threads REQUIRED)
 foreach(library libczmq libzmq libmicrohttpd libssh jansson yaml-0.1 libcrypto libcurl slirp
                 libseccomp)
   pkg_check_modules(${library} REQUIRED QUIET IMPORTED_TARGET GLOBAL ${library})
+  # CMake turns "-isystem FOLDER" into an include folder only on its first run. Left alone, the
+  # second run would change every command line, and so build everything again.
+  if(${library}_CFLAGS_OTHER MATCHES "-isystem")
+    string(REGEX MATCHALL "-isystem;[^;]+" folders "${${library}_CFLAGS_OTHER}")
+    set(options ${${library}_CFLAGS_OTHER})
+    list(REMOVE_ITEM options ${folders})
+    list(REMOVE_ITEM folders -isystem)
+    set_property(TARGET PkgConfig::${library} PROPERTY INTERFACE_COMPILE_OPTIONS ${options})
+    set_property(TARGET PkgConfig::${library} APPEND PROPERTY INTERFACE_INCLUDE_DIRECTORIES
+                 ${folders})
+  endif()
 endforeach()
 pkg_search_module(msgpack REQUIRED QUIET IMPORTED_TARGET GLOBAL msgpack-c msgpack)
 # libev ships no pkg-config file.
