@@ -7,7 +7,7 @@ from harness import Server
 
 QUIET_S = 30
 # The agent is a supervisor and the process that serves.
-IN_GUEST = "for pid in $(pgrep -x 'shed-(agent|keeper)'); do cat /proc/$pid/{status,schedstat}; done"
+IN_GUEST = "for pid in $(pgrep 'shed-(agent|keeper)'); do cat /proc/$pid/{status,schedstat}; done"
 
 
 def resident_mb(status):
