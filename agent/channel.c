@@ -10,11 +10,14 @@
 #include "base/log.h"
 #include "proto/envelope.h"
 
+// A vsock device that dies closes no connection, so its only sign is a question left unanswered.
+#define ANSWER_WAIT_S 3.0
+
 typedef struct peer {
     const settings_t *settings;
     uint64_t serial; // names it to work that may outlast it
     link_t *link;
-    ev_timer beat;
+    ev_timer beat, silence;
     char *clock_request; // the id of the one that is unanswered
     int64_t clock_asked_us;
     LIST_ENTRY(peer) others;
@@ -39,6 +42,7 @@ static void destroy(peer_t *self)
     if (self == channel)
         channel = NULL;
     ev_timer_stop(EV_DEFAULT, &self->beat);
+    ev_timer_stop(EV_DEFAULT, &self->silence);
     link_destroy(&self->link);
     LIST_REMOVE(self, others);
     free(self->clock_request);
@@ -47,6 +51,7 @@ static void destroy(peer_t *self)
 
 static void beat(peer_t *self)
 {
+    ev_timer_again(EV_DEFAULT, &self->silence);
     if (link_backlogged(self->link))
         return;
     timestamp_t started = timestamp_format(started_us);
@@ -63,6 +68,14 @@ static void beat(peer_t *self)
 static void on_beat(UNUSED struct ev_loop *loop, ev_timer *watcher, UNUSED int events)
 {
     beat(watcher->data);
+}
+
+static void on_silence(struct ev_loop *loop, ev_timer *watcher, UNUSED int events)
+{
+    const peer_t *self = watcher->data;
+    ev_timer_stop(loop, watcher);
+    log_warn("the host does not answer; flushing the disks");
+    control_flush_disks(self->settings);
 }
 
 static void on_health(peer_t *self, const envelope_t *request)
@@ -85,6 +98,7 @@ static void on_clock(peer_t *self, const envelope_t *response)
         !response->timestamp || !timestamp_parse(response->timestamp, &host_us))
         return;
     free_at(&self->clock_request);
+    ev_timer_stop(EV_DEFAULT, &self->silence);
     if (!self->settings->guest || process_shares_kernel())
         return;
     int64_t stepped_us = timesync_apply(host_us, clock_steady_us() - self->clock_asked_us);
@@ -157,6 +171,7 @@ void channel_open(const settings_t *settings, int fd)
     self->serial = ++opened;
     self->link = link_new(fd, advance, self);
     ev_timer_init(&self->beat, on_beat, 0, AGENT_BEAT_MS / 1000.0);
-    self->beat.data = self;
+    ev_timer_init(&self->silence, on_silence, 0, ANSWER_WAIT_S);
+    self->beat.data = self->silence.data = self;
     LIST_INSERT_HEAD(&peers, self, others);
 }

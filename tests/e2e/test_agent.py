@@ -407,6 +407,12 @@ def test_the_channel_opens_with_a_heartbeat_and_a_clock_request(agent):
     assert (clock["namespace"], clock["type"]) == ("system:clock", "request")
 
 
+def test_a_silent_host_makes_it_flush(capfd, request):
+    # Only a process started from here writes to what capfd reads.
+    request.getfixturevalue("agent").channel()
+    until(lambda: "flushing the disks" in capfd.readouterr().err)
+
+
 def test_only_a_new_channel_displaces_the_channel(agent):
     channel = agent.channel()[0]
     check = agent.dial(1026)
