@@ -31,7 +31,12 @@
     X(multi_cleanup)
 
 enum {
-    CANCEL_POLL_MS = 100
+    CANCEL_POLL_MS = 100,
+    QUIET_POLL_MS = 1000, // when a descriptor announces the cancellation
+};
+
+struct http_client {
+    CURLM *multi; // holds the connections; NULL until the first exchange
 };
 
 // Written once, by load_curl().
@@ -48,6 +53,7 @@ typedef struct {
     http_response_t *response;
     CURL *handle; // NULL once the transfer has ended
     struct curl_slist *headers;
+    bool opened;
     char detail[CURL_ERROR_SIZE];
 } transfer_t;
 
@@ -81,6 +87,17 @@ static bool is_stream(const transfer_t *transfer)
            strcspn(type, "; ") == strlen(wanted) && strncasecmp(type, wanted, strlen(wanted)) == 0;
 }
 
+static size_t on_header(char *line, UNUSED size_t one, size_t length, void *context)
+{
+    transfer_t *transfer = context;
+    if (length > 0 && (*line == '\r' || *line == '\n') && !transfer->opened &&
+        is_stream(transfer)) {
+        transfer->opened = true;
+        transfer->request->on_open(transfer->request->context);
+    }
+    return length;
+}
+
 static size_t on_body(char *bytes, UNUSED size_t one, size_t length, void *context)
 {
     transfer_t *transfer = context;
@@ -112,6 +129,7 @@ static void configure(transfer_t *transfer)
     for (const char *const *header = request->headers; header && *header; header++)
         transfer->headers = curl.slist_append(transfer->headers, *header);
     curl.easy_setopt(handle, CURLOPT_URL, request->url);
+    curl.easy_setopt(handle, CURLOPT_PATH_AS_IS, 1L);
     curl.easy_setopt(handle, CURLOPT_CUSTOMREQUEST, request->method);
     curl.easy_setopt(handle, CURLOPT_HTTPHEADER, transfer->headers);
     if (request->body)
@@ -134,6 +152,10 @@ static void configure(transfer_t *transfer)
     curl.easy_setopt(handle, CURLOPT_WRITEFUNCTION, on_body);
     curl.easy_setopt(handle, CURLOPT_WRITEDATA, transfer);
     curl.easy_setopt(handle, CURLOPT_PRIVATE, transfer);
+    if (request->on_open) {
+        curl.easy_setopt(handle, CURLOPT_HEADERFUNCTION, on_header);
+        curl.easy_setopt(handle, CURLOPT_HEADERDATA, transfer);
+    }
 }
 
 static void explain(transfer_t *transfer, CURLcode code)
@@ -194,7 +216,20 @@ static bool advance(CURLM *multi, transfer_t *transfers, size_t count)
     return busy;
 }
 
-void http_exchange(const http_request_t *requests, http_response_t *responses, size_t count)
+http_client_t *http_client_new(void)
+{
+    return xcalloc(1, sizeof(http_client_t));
+}
+
+void http_client_destroy(http_client_t **client)
+{
+    if (*client && (*client)->multi)
+        curl.multi_cleanup((*client)->multi);
+    free_at(client);
+}
+
+void http_client_exchange(http_client_t *client, const http_request_t *requests,
+                          http_response_t *responses, size_t count)
 {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, load_curl);
@@ -203,7 +238,7 @@ void http_exchange(const http_request_t *requests, http_response_t *responses, s
             responses[i] = (http_response_t){.outcome = HTTP_BROKEN, .err = curl.err};
         return;
     }
-    CURLM *multi = curl.multi_init();
+    CURLM *multi = client->multi = client->multi ? client->multi : curl.multi_init();
     autofree transfer_t *transfers = xcalloc(count + 1, sizeof *transfers);
     for (size_t i = 0; i < count; i++) {
         responses[i] = (http_response_t){0};
@@ -215,7 +250,15 @@ void http_exchange(const http_request_t *requests, http_response_t *responses, s
         if (curl.multi_add_handle(multi, transfers[i].handle) != CURLM_OK)
             finish(multi, &transfers[i], CURLE_FAILED_INIT);
     }
+    struct curl_waitfd cancel = {count == 1 ? requests->cancel_fd : 0, CURL_WAIT_POLLIN, 0};
+    bool quiet = cancel.fd != 0;
     while (advance(multi, transfers, count))
-        curl.multi_poll(multi, NULL, 0, CANCEL_POLL_MS, NULL);
-    curl.multi_cleanup(multi);
+        curl.multi_poll(multi, &cancel, quiet, quiet ? QUIET_POLL_MS : CANCEL_POLL_MS, NULL);
+}
+
+void http_exchange(const http_request_t *requests, http_response_t *responses, size_t count)
+{
+    http_client_t *client = http_client_new();
+    http_client_exchange(client, requests, responses, count);
+    http_client_destroy(&client);
 }

@@ -19,14 +19,18 @@ typedef struct {
     const char *const *headers; // "Name: value"; may be NULL
     const char *body;           // NULL for none
     int64_t connect_timeout_ms;
-    int64_t timeout_ms; // for the whole exchange
+    int64_t timeout_ms; // for the whole exchange; 0 for none
     size_t body_limit;  // the most that is collected of a response
     // A successful response of this media type goes to `on_data` as it arrives, without a limit,
     // instead of being collected. Returning false hangs up.
     const char *stream_type;
+    void (*on_open)(void *context); // if set, told when such a response's headers have come
     bool (*on_data)(void *context, const char *bytes, size_t length);
     // Asked at least ten times a second. Returning true hangs up.
     bool (*cancelled)(void *context);
+    // If not 0, and the request is alone, `cancelled` is instead asked once a second and as soon as
+    // this is readable.
+    int cancel_fd;
     void *context;
 } http_request_t;
 
@@ -40,3 +44,11 @@ typedef struct {
 
 // Makes `count` requests at once and fills as many responses, whose bodies the caller frees.
 void http_exchange(const http_request_t *requests, http_response_t *responses, size_t count);
+
+// Keeps connections open from one exchange to the next. One thread may use it at a time.
+typedef struct http_client http_client_t;
+
+http_client_t *http_client_new(void);
+void http_client_destroy(http_client_t **client);
+void http_client_exchange(http_client_t *client, const http_request_t *requests,
+                          http_response_t *responses, size_t count);

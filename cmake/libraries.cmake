@@ -19,3 +19,6 @@ endforeach()
 pkg_search_module(msgpack REQUIRED QUIET IMPORTED_TARGET GLOBAL msgpack-c msgpack)
 # libev ships no pkg-config file.
 find_library(EV_LIBRARY ev REQUIRED)
+# Nor does http-parser.
+find_library(HTTP_PARSER_LIBRARY http_parser REQUIRED)
+find_library(HTTP_PARSER_ARCHIVE libhttp_parser.a REQUIRED)
