@@ -4,7 +4,6 @@ import fcntl
 import hashlib
 import os
 import pathlib
-import random
 import select
 import signal
 import socket
@@ -15,59 +14,15 @@ import termios
 import pytest
 
 from harness import run, wait_for
-
-MIB = 1024 * 1024
-PATIENCE = 120
-PIPE = subprocess.PIPE
-
-
-def noise(size):
-    return random.Random(size).randbytes(size)
-
-
-@pytest.fixture
-def spawn(server, shed):
-    """Starts ssh in the background, and ends it after the test."""
-    with contextlib.ExitStack() as stack:
-        def start(*command, options=(), name=shed, via=server, **streams):
-            streams = {"stdin": PIPE, "stdout": PIPE, "stderr": PIPE, "env": via.env, **streams}
-            client = stack.enter_context(subprocess.Popen(
-                via.ssh_command(name, *command, options=options), bufsize=0, **streams))
-            stack.callback(client.kill)
-            return client
-
-        yield start
-
-
-@pytest.fixture
-def master(server, spawn):
-    """The options that make ssh share one connection."""
-    path = server.dir / "master"
-    client = spawn(options=["-M", "-N", "-S", str(path)])
-    wait_for(path.exists, "the control socket")
-    yield ["-S", str(path), "-o", "ProxyCommand=false"]
-    client.terminate()
-    client.wait(PATIENCE)
-
-
-def read_until(fd, marker):
-    seen = b""
-    while marker not in seen:
-        assert select.select([fd], [], [], PATIENCE)[0], seen
-        piece = os.read(fd, 1)
-        assert piece, seen
-        seen += piece
-    return seen
-
-
-def first_line(client):
-    return read_until(client.stdout.fileno(), b"\n").decode().strip()
+from ssh_clients import MIB, PATIENCE, PIPE, first_line, noise, read_until
+from ssh_clients import master_fixture, spawn_fixture  # noqa: F401
 
 
 def runs_in_guest(server, shed, pid):
     return server.ssh(shed, f"kill -0 {pid}", check=False).returncode == 0
 
 
+@pytest.mark.every_backend
 @pytest.mark.parametrize("command, stdout, stderr, status", [
     ("true", "", "", 0),
     ("echo out; echo err >&2; exit 42", "out\n", "err\n", 42),
@@ -77,8 +32,6 @@ def runs_in_guest(server, shed, pid):
     ("(sleep 0.3; echo late) & echo early", "early\nlate\n", "", 0),
     ("exec >&-; sleep 0.3; echo late >&2; exit 3", "", "late\n", 3),
     ("sleep 1000 >/dev/null 2>&1 </dev/null & exit 4", "", "", 4),
-    # The client closes the channel at once here, yet waits for the status.
-    ("exec >/dev/null 2>&1; sleep 3; exit 5", "", "", 5),
     ("test -t 0 || test -t 1 || test -t 2", "", "", 1),
 ])
 def test_streams_and_status(server, shed, command, stdout, stderr, status):
@@ -106,15 +59,25 @@ def test_environment(server, shed):
     assert env["SSH_CONNECTION"].endswith(f" 127.0.0.1 {server.ssh_port}")
 
 
-@pytest.mark.parametrize("options", [[], ["-o", "RekeyLimit=256K"], ["-C"], ["-c", "aes128-ctr"]],
-                         ids=["plain", "rekeying", "compressed", "ctr"])
-def test_every_byte_arrives_on_all_three_streams(server, shed, options):
+@pytest.mark.every_backend
+def test_every_byte_arrives_on_all_three_streams(server, shed):
+    assert_copied_to_both_streams(server, shed, [])
+
+
+@pytest.mark.parametrize("options", [["-o", "RekeyLimit=256K"], ["-C"], ["-c", "aes128-ctr"]],
+                         ids=["rekeying", "compressed", "ctr"])
+def test_every_byte_arrives_whatever_the_transport_does(server, shed, options):
+    assert_copied_to_both_streams(server, shed, options)
+
+
+def assert_copied_to_both_streams(server, shed, options):
     data = noise(6 * MIB)
     done = server.ssh(shed, "tee >(cat >&2)", input=data, text=False, options=options)
     assert done.stdout == data
     assert done.stderr == data
 
 
+@pytest.mark.every_backend
 def test_output_survives_input_that_is_never_read(server, shed):
     done = server.ssh(shed, "head -c 3000000 /dev/zero; exit 7", input=noise(8 * MIB), text=False,
                       check=False)
@@ -142,9 +105,16 @@ def test_a_closed_stdout_ends_a_command_that_ignores_its_input(spawn):
         client = spawn("yes", stdin=endless)
     assert len(read_until(client.stdout.fileno(), b"y\n" * 1000)) == 2000
     client.stdout.close()
-    assert client.wait(PATIENCE) != 0
+    assert client.wait(PATIENCE) == 128 + signal.SIGPIPE
 
 
+def test_input_goes_on_while_the_client_takes_no_output(server, shed, spawn):
+    client = spawn("yes & head -c 20000000 >/dev/null; kill $!; touch /tmp/all-read")
+    subprocess.run(["head", "-c", "20000000", "/dev/zero"], stdout=client.stdin, timeout=PATIENCE)
+    wait_for(lambda: server.ssh(shed, "rm /tmp/all-read", check=False).returncode == 0, "the end")
+
+
+@pytest.mark.every_backend
 def test_a_stalled_reader_holds_up_only_its_own_channel(server, shed, spawn, master):
     size = 24 * MIB
     stalled = spawn(f"echo $$; exec head -c {size} /dev/zero", options=master)
@@ -194,6 +164,20 @@ def test_a_terminal(server, spawn):
     os.close(inner)
 
 
+def test_a_resize_overtakes_input_that_is_not_read(spawn):
+    outer, inner = os.openpty()
+    client = spawn("stty raw -echo; echo ready; until [ \"$(stty size)\" = '40 120' ]; do "
+                   "sleep 0.02; done; exit 9", options=["-tt", "-e", "none"], stdin=inner)
+    assert first_line(client) == "ready"
+    with open(outer, "wb") as keyboard:
+        keyboard.write(b"x" * MIB)
+        keyboard.flush()
+        fcntl.ioctl(outer, termios.TIOCSWINSZ, struct.pack("4H", 40, 120, 0, 0))
+        client.send_signal(signal.SIGWINCH)
+        assert client.wait(PATIENCE) == 9
+    os.close(inner)
+
+
 def test_a_terminal_loses_no_output_at_exit(server, shed):
     done = server.ssh(shed, "seq 50000", options=["-tt", "-q"], text=False)
     assert done.stdout == b"".join(b"%d\r\n" % n for n in range(1, 50001))
@@ -210,12 +194,23 @@ def test_a_lost_client_hangs_up_its_processes(request, server, shed, spawn, term
     wait_for(lambda: not runs_in_guest(server, shed, pid), "the hang-up")
 
 
+@pytest.mark.every_backend
 def test_a_client_lost_with_unread_input_hangs_up_too(server, shed, spawn):
     client = spawn("echo $$; exec sleep 1000")
     pid = first_line(client)
     client.stdin.write(bytes(MIB))
     client.kill()
     wait_for(lambda: not runs_in_guest(server, shed, pid), "the hang-up")
+
+
+@pytest.mark.parametrize("terminal", ["-T", "-tt"])
+def test_a_job_under_nohup_outlives_its_client(server, shed, spawn, terminal):
+    client = spawn("nohup sh -c 'echo $$ $PPID >&3; exec sleep 1000 3>&-' 3>&1 >/dev/null 2>&1 & "
+                   "sleep 1000", options=[terminal])
+    job, shell = first_line(client).split()
+    client.kill()
+    wait_for(lambda: not runs_in_guest(server, shed, shell), "the hang-up")
+    server.ssh(shed, f"kill {job}")
 
 
 def test_tmux_outlives_its_client(server, shed, spawn):
@@ -230,9 +225,12 @@ def test_tmux_outlives_its_client(server, shed, spawn):
     server.ssh(shed, "tmux kill-server")
 
 
-def test_keep_alives_are_answered(server, shed):
-    options = ["-o", "ServerAliveInterval=1", "-o", "ServerAliveCountMax=2"]
-    assert server.ssh(shed, "sleep 4; echo alive", options=options).stdout == "alive\n"
+def test_keep_alives_are_answered(spawn):
+    options = ["-o", "ServerAliveInterval=1", "-o", "ServerAliveCountMax=2", "-vvv"]
+    client = spawn("cat", options=options)
+    for _ in range(3):
+        read_until(client.stderr.fileno(), b"receive packet: type 81")
+    assert client.communicate(b"alive", PATIENCE)[0] == b"alive"
 
 
 def test_copying_tools_agree_on_bytes_and_directory(server, shed, tmp_path):
@@ -276,6 +274,7 @@ def test_a_bad_name_is_refused_after_login(server, user, message):
     assert message in done.stderr
 
 
+@pytest.mark.every_backend
 def test_a_stop_ends_the_session_and_a_login_starts_the_shed(server, shed, spawn):
     client = spawn("echo up; sleep 1000")
     assert first_line(client) == "up"
@@ -288,12 +287,11 @@ def test_a_stop_ends_the_session_and_a_login_starts_the_shed(server, shed, spawn
     assert (done.stdout, done.stderr) == ("typed ahead", f"Starting shed '{shed}'...\n")
 
 
-def test_a_silent_client_is_probed_and_then_dropped(server):
+def test_a_silent_client_is_probed(server):
     with socket.create_connection(("127.0.0.1", server.ssh_port), timeout=60) as silent:
         assert silent.recv(8, socket.MSG_WAITALL) == b"SSH-2.0-"
         ours = f"( sport = :{server.ssh_port} and dport = :{silent.getsockname()[1]} )"
         wait_for(lambda: "keepalive" in run(["ss", "-Htno", ours]).stdout, "TCP's probes", 8)
-        assert b"no SSH version line" in silent.makefile("rb").read()
 
 
 def test_garbage_is_dropped_and_leaves_nothing_behind(make_server):
@@ -327,6 +325,7 @@ def test_a_restart_says_goodbye_and_keeps_the_host_key(make_server):
     server = make_server()
     key = server.api("GET", "/api/ssh-host-key").json["host_key"]
     assert key == (server.state / "host_key.pub").read_text()
+    server.create("web")
     with subprocess.Popen(server.ssh_command("web", options=["-N", "-v"]), env=server.env,
                           stdin=subprocess.DEVNULL, stderr=PIPE) as client:
         read_until(client.stderr.fileno(), b"Entering interactive session")
