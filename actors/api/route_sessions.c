@@ -123,7 +123,7 @@ static void answer_all(exchange_t *exchange, const outcome_t *const *outcomes)
     autojson json_t *body = json_pack("{s:[]}", "sessions");
     autojson json_t *warnings = json_array();
     for (; *outcomes; outcomes++) {
-        err_t err;
+        err_t err = {0};
         // A shed that has stopped meanwhile has no sessions, like any other stopped one.
         if (!read_list(*outcomes, EVERY_GUEST_TIMEOUT_S, json_object_get(body, "sessions"), &err) &&
             err.code != ERR_SHED_ALREADY_STOPPED)
