@@ -9,6 +9,7 @@
 #include "actors/runtime/runtime.h"
 #include "actors/sshd/sshd.h"
 #include "actors/store/store.h"
+#include "actors/tunnel/tunnel.h"
 #include "base/file.h"
 #include "base/sock.h"
 #include "base/version.h"
@@ -78,6 +79,7 @@ static runtime_t *start_actors(const server_config_t *config, const backends_t *
             (actor_spec_t){manager_names->items[i], &manager_actor, backends->drivers[i]};
     }
     actors[count++] = (actor_spec_t){ACTOR_SHEDS, &sheds_actor, backends};
+    actors[count++] = (actor_spec_t){ACTOR_TUNNEL, &tunnel_actor, NULL};
     actors[count++] = (actor_spec_t){ACTOR_SSHD, &sshd_actor, NULL};
     actors[count++] = (actor_spec_t){ACTOR_API, &api_actor, backends->fallback->name};
     return runtime_new(config, actors, count, err);

@@ -9,6 +9,8 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <stdint.h>
 #include <sys/ioctl.h>
 #include <sys/queue.h>
@@ -20,7 +22,11 @@
 #define LINGER_S 30.0 // without progress
 
 enum {
-    TURN_READS = 4 // before other relays have their turn
+    TURN_READS = 4, // before other relays have their turn
+    // A TCP peer that has vanished is given up after three minutes.
+    KEEPALIVE_IDLE_S = 60,
+    KEEPALIVE_GAP_S = 15,
+    KEEPALIVE_PROBES = 8,
 };
 
 typedef struct {
@@ -64,17 +70,6 @@ struct relays {
 };
 
 #ifdef __linux__
-// Readies a socket, and tells whether splicing pays: vsock would send a packet for each page.
-static bool prepare_socket(int fd)
-{
-    int family = AF_UNSPEC;
-    getsockopt(fd, SOL_SOCKET, SO_DOMAIN, &family, &(socklen_t){sizeof family});
-    // Unlike TCP's, this buffer does not grow by itself.
-    if (family == AF_UNIX)
-        setsockopt(fd, SOL_SOCKET, SO_SNDBUF, &(int){RELAY_PIPE_BYTES}, sizeof(int));
-    return family == AF_UNIX || family == AF_INET || family == AF_INET6;
-}
-
 static bool open_pipe(pipe_t *made)
 {
     int fds[2];
@@ -96,10 +91,7 @@ static int unsent_bytes(int fd)
     return ioctl(fd, TIOCOUTQ, &count) == 0 ? count : 0;
 }
 #else
-static bool prepare_socket(UNUSED int fd)
-{
-    return false;
-}
+#define TCP_KEEPIDLE TCP_KEEPALIVE
 
 static bool open_pipe(UNUSED pipe_t *made)
 {
@@ -118,6 +110,31 @@ static int unsent_bytes(int fd)
     return getsockopt(fd, SOL_SOCKET, SO_NWRITE, &count, &(socklen_t){sizeof count}) ? 0 : count;
 }
 #endif
+
+static void set_option(int fd, int level, int option, int value)
+{
+    setsockopt(fd, level, option, &value, sizeof value);
+}
+
+// Readies a socket, and tells whether splicing pays: vsock would send a packet for each page.
+static bool prepare_socket(int fd)
+{
+    struct sockaddr_storage place = {0};
+    getsockname(fd, (struct sockaddr *)&place, &(socklen_t){sizeof place});
+    if (place.ss_family == AF_UNIX) {
+        // Unlike TCP's, this buffer does not grow by itself.
+        set_option(fd, SOL_SOCKET, SO_SNDBUF, RELAY_PIPE_BYTES);
+        return true;
+    }
+    if (place.ss_family != AF_INET && place.ss_family != AF_INET6)
+        return false;
+    set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
+    set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
+    set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, KEEPALIVE_IDLE_S);
+    set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, KEEPALIVE_GAP_S);
+    set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, KEEPALIVE_PROBES);
+    return true;
+}
 
 static bool borrow_pipe(relays_t *set, pipe_t *borrowed)
 {

@@ -44,8 +44,7 @@ static char *describe(const client_server_t *server)
                         : xasprintf("the server at %s", url);
 }
 
-// Reads {"error":{"code","message"}}, or the same two members at the top.
-static bool read_refusal(const json_t *body, err_t *err)
+bool api_read_refusal(const json_t *body, err_t *err)
 {
     const json_t *nested = json_object_get(body, "error");
     const json_t *error = json_is_object(nested) ? nested : body;
@@ -73,7 +72,7 @@ static void on_event(stream_t *stream, const sse_event_t *event)
             err_set(stream->err, "the server's result is unreadable: %s", problem.text);
     } else if (str_equal(event->name, "error")) {
         stream->ended = true;
-        if (!read_refusal(data, stream->err))
+        if (!api_read_refusal(data, stream->err))
             err_set(stream->err, "the server reported an error and gave no reason; see its log");
     }
 }
@@ -139,7 +138,7 @@ static json_t *read_answer(const client_server_t *server, const api_request_t *r
     autofree char *who = describe(server);
     if (response->status == STATUS_UNAUTHORIZED)
         api_refuse_secure(server->name ? server->name : server->host, err);
-    else if (success || !read_refusal(body, err))
+    else if (success || !api_read_refusal(body, err))
         err_set(err,
                 "%s does not answer like a shed server: status %d for /api/%s, %s\n"
                 "Check that this is shed-server's HTTP port.",

@@ -43,5 +43,7 @@ void api_survey_free(api_survey_t *survey);
 // Makes a failure of an answer without the list `key`, which must not pass for an empty list.
 void api_expect_list(api_answer_t *answer, const char *key);
 
+// Reads {"error":{"code","message"}}, or the same two members at the top. False if it is neither.
+bool api_read_refusal(const json_t *body, err_t *err);
 // The error for a server that needs TLS or a token.
 bool api_refuse_secure(const char *server_name, err_t *err);

@@ -6,6 +6,7 @@
 #include "cli/commands.h"
 #include "cli/locate.h"
 #include "cli/output.h"
+#include "cli/tunnel_state.h"
 #include "proto/errors.h"
 #include "proto/names.h"
 
@@ -121,6 +122,7 @@ const args_command_t create_command = {
 // What differs between starting and stopping.
 typedef struct {
     const char *route, *action, *done;
+    bool ends_tunnel;
 } transition_t;
 
 static bool change_state(cli_t *cli, const char *name, const transition_t *transition,
@@ -137,6 +139,8 @@ static bool change_state(cli_t *cli, const char *name, const transition_t *trans
     autojson json_t *shed = api_call(server, &post, err);
     if (!shed)
         return false;
+    if (transition->ends_tunnel)
+        tunnel_state_release(server->name, name);
     locate_remember(cli, server, name, shed);
     out_changed(&(change_t){transition->action, name, server->name, shed}, "%s shed '%s' on %s",
                 transition->done, name, server->name);
@@ -145,7 +149,7 @@ static bool change_state(cli_t *cli, const char *name, const transition_t *trans
 
 static bool run_start(const args_t *args, err_t *err)
 {
-    static const transition_t starting = {"start", "started", "Started"};
+    static const transition_t starting = {"start", "started", "Started", false};
     api_request_t request = {.if_slow = RAISE_TIMEOUT};
     return read_timeout(args, &request.timeout_ms, err) &&
            change_state(args->context, args_operand(args, 0), &starting, &request, err);
@@ -162,7 +166,7 @@ const args_command_t start_command = {
 
 static bool run_stop(const args_t *args, err_t *err)
 {
-    static const transition_t stopping = {"stop", "stopped", "Stopped"};
+    static const transition_t stopping = {"stop", "stopped", "Stopped", true};
     api_request_t request = {.timeout_ms = HALT_TIMEOUT_MS};
     return change_state(args->context, args_operand(args, 0), &stopping, &request, err);
 }
@@ -199,6 +203,7 @@ static bool run_delete(const args_t *args, err_t *err)
     autojson json_t *answer = api_call(server, &request, err);
     if (!answer)
         return false;
+    tunnel_state_release(server->name, name);
     locate_remember(cli, server, name, NULL);
     out_changed(&(change_t){"deleted", name, server->name, NULL}, "Deleted shed '%s' on %s", name,
                 server->name);

@@ -1,7 +1,6 @@
 // The list command. Each shed becomes the object that --json prints, and the tables show those.
 #include <inttypes.h>
 #include <string.h>
-#include <time.h>
 
 #include "base/clock.h"
 #include "base/sock.h"
@@ -96,15 +95,7 @@ static char *show_number(const json_t *row, const char *key)
 
 static char *show_date(const json_t *row, const char *key)
 {
-    int64_t wall_us;
-    if (!timestamp_parse(text_of(row, key), &wall_us) || wall_us <= 0)
-        return NULL;
-    time_t seconds = (time_t)(wall_us / (1000 * SECOND_MS));
-    struct tm local;
-    char text[32];
-    bool shown =
-        localtime_r(&seconds, &local) && strftime(text, sizeof text, "%Y-%m-%d %H:%M", &local);
-    return shown ? xstrdup(text) : NULL;
+    return table_date(text_of(row, key));
 }
 
 static char *show_resources(const json_t *row, UNUSED const char *key)

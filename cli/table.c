@@ -2,8 +2,10 @@
 
 #include <assert.h>
 #include <string.h>
+#include <time.h>
 
 #include "base/buf.h"
+#include "base/clock.h"
 #include "base/text.h"
 #include "cli/output.h"
 
@@ -76,4 +78,17 @@ void table_print(const table_t *table)
 void table_free(table_t *table)
 {
     strv_free(&table->cells);
+}
+
+char *table_date(const char *timestamp)
+{
+    int64_t wall_us;
+    if (!timestamp || !timestamp_parse(timestamp, &wall_us) || wall_us <= 0)
+        return NULL;
+    time_t seconds = (time_t)(wall_us / (1000 * SECOND_MS));
+    struct tm local;
+    char text[32];
+    bool shown =
+        localtime_r(&seconds, &local) && strftime(text, sizeof text, "%Y-%m-%d %H:%M", &local);
+    return shown ? xstrdup(text) : NULL;
 }

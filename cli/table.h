@@ -19,3 +19,6 @@ void table_end_row(table_t *table);
 void table_row(table_t *table, const char *const *cells);
 void table_print(const table_t *table);
 void table_free(table_t *table);
+
+// An RFC 3339 time as tables show it, or NULL if it is none. The caller frees it.
+char *table_date(const char *timestamp);

@@ -10,6 +10,7 @@
     X(INVALID_REQUEST, 400)                                                                        \
     X(INVALID_SHED_NAME, 400)                                                                      \
     X(INVALID_SESSION_NAME, 400)                                                                   \
+    X(INVALID_PORT, 400)                                                                           \
     X(INVALID_REPO_URL, 400)                                                                       \
     X(INVALID_LOCAL_DIR, 400)                                                                      \
     X(UNKNOWN_IMAGE, 400)                                                                          \

@@ -13,6 +13,9 @@
 #define PROXY_PORTS "PORTS"             // -> OK, then one PORTS line
 #define PROXY_WATCH_PORTS "WATCH-PORTS" // -> OK, then a PORTS line now and at each change
 
+// What the Connect API upgrades to.
+#define CONNECT_PROTOCOL "shed-tcp"
+
 enum {
     PORT_MAX = 65535,
     PROXY_LINE_MAX = 256, // of a command or an ACCEPT line, with its newline

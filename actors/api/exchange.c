@@ -10,6 +10,7 @@
 // Answering before a body ends closes the connection under the client, which may then never read
 // the answer. So up to this much of an oversized body is read and thrown away.
 #define DISCARD_MAX (64 * MIB)
+#define WATCH_TIMEOUT_MS (MINUTE_MS * 60 * 24 * 365)
 
 const server_config_t *exchange_config(const exchange_t *self)
 {
@@ -60,7 +61,8 @@ void exchange_suspend(exchange_t *self)
     MHD_suspend_connection(self->connection);
     self->suspended = true;
     ev_io_set(&self->hangup, fd, EV_READ);
-    ev_io_start(actor_loop(self->httpd->actor), &self->hangup);
+    if (!self->upgrading)
+        ev_io_start(actor_loop(self->httpd->actor), &self->hangup);
 }
 
 void exchange_resume(exchange_t *self)
@@ -122,10 +124,15 @@ void exchange_fail(exchange_t *self, int code, const char *format, ...)
     exchange_error(self, &err);
 }
 
-void exchange_offer_progress(exchange_t *self)
+bool exchange_accepts_events(const exchange_t *self)
 {
     const char *accept = exchange_header(self, "Accept");
-    self->wants_progress = accept && strcasestr(accept, SSE_MEDIA_TYPE);
+    return accept && strcasestr(accept, SSE_MEDIA_TYPE);
+}
+
+void exchange_offer_progress(exchange_t *self)
+{
+    self->wants_progress = exchange_accepts_events(self);
 }
 
 static void on_progress(void *context, msg_t *msg)
@@ -156,6 +163,18 @@ void exchange_ask(exchange_t *self, const char *to, const msg_t *msg, int64_t ti
     self->ask = actor_ask(self->httpd->actor, to, msg, timeout_ms, on_answer, self);
     if (self->wants_progress)
         ask_on_progress(self->ask, on_progress);
+}
+
+static void on_watched(void *context, msg_t *progress)
+{
+    exchange_t *self = context;
+    self->on_reply(self, progress);
+}
+
+void exchange_watch(exchange_t *self, const char *to, const msg_t *msg, reply_fn *on_news)
+{
+    exchange_ask(self, to, msg, WATCH_TIMEOUT_MS, on_news);
+    ask_on_progress(self->ask, on_watched);
 }
 
 static void refuse_size(exchange_t *self)
@@ -195,6 +214,7 @@ static exchange_t *exchange_new(httpd_t *httpd, struct MHD_Connection *connectio
     self->httpd = httpd;
     self->place = zlistx_add_end(httpd->exchanges, self);
     self->connection = connection;
+    self->far_end = -1;
     ev_init(&self->hangup, on_hangup);
     self->hangup.data = self;
     return self;
@@ -210,12 +230,13 @@ static enum MHD_Result queue_response(exchange_t *self)
 }
 
 enum MHD_Result exchange_on_request(void *httpd, struct MHD_Connection *connection, const char *url,
-                                    const char *method, UNUSED const char *version,
-                                    const char *upload, size_t *upload_size, void **slot)
+                                    const char *method, const char *version, const char *upload,
+                                    size_t *upload_size, void **slot)
 {
     exchange_t *self = *slot;
     if (!self) {
         *slot = self = exchange_new(httpd, connection);
+        self->http_1_0 = str_equal(version, MHD_HTTP_VERSION_1_0);
         if (!announces_too_much(self))
             return MHD_YES;
         refuse_size(self);
@@ -232,6 +253,10 @@ enum MHD_Result exchange_on_request(void *httpd, struct MHD_Connection *connecti
         self->dispatched = true;
         dispatch(self, method, url);
         buf_free(&self->body);
+        // Suspended now, the library would begin with a read when resumed, and close at the end of
+        // the client's direction. By its next call it has stopped reading.
+        if (self->upgrading)
+            return MHD_YES;
     }
     if (self->client_gone)
         return MHD_NO;
@@ -254,6 +279,7 @@ void exchange_on_completed(UNUSED void *httpd, UNUSED struct MHD_Connection *con
     if (self->response)
         MHD_destroy_response(self->response);
     zlistx_delete(self->httpd->exchanges, self->place);
+    fd_close(&self->far_end);
     strv_free(&self->parameters);
     buf_free(&self->body);
     buf_free(&self->events);

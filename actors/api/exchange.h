@@ -39,6 +39,18 @@ void exchange_scatter(exchange_t *exchange, const char *label, const char *to, c
                       int64_t timeout_ms);
 void exchange_gather(exchange_t *exchange, gathered_fn *on_gathered);
 
+bool exchange_accepts_events(const exchange_t *exchange);
+// An ask that only a failure ends, whose progress goes to `on_news`.
+void exchange_watch(exchange_t *exchange, const char *to, const msg_t *msg, reply_fn *on_news);
+// Sends an event of a watch. If the client has fallen far behind, the stream ends instead.
+void exchange_event(exchange_t *exchange, const char *name, const json_t *data);
+
+// Call before the ask that leads to an upgrade: from then on, a client that ends its direction
+// has not left. If this connection cannot be upgraded, it answers so and returns false.
+bool exchange_expect_upgrade(exchange_t *exchange);
+// Answers 101, and has the splicer join the connection to `fd`, which it takes.
+void exchange_upgrade(exchange_t *exchange, const char *protocol, int fd);
+
 // `body` may be NULL.
 void exchange_answer(exchange_t *exchange, int status, const json_t *body);
 void exchange_error(exchange_t *exchange, const err_t *err);

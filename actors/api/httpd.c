@@ -109,8 +109,8 @@ static void *create(actor_t *actor, const void *arguments, err_t *err)
     httpd_t *self = xcalloc(1, sizeof *self);
     // clang-format off
     self->daemon = MHD_start_daemon(
-        MHD_USE_EPOLL | MHD_USE_NO_LISTEN_SOCKET | MHD_ALLOW_SUSPEND_RESUME, 0, NULL, NULL,
-        exchange_on_request, self,
+        MHD_USE_EPOLL | MHD_USE_NO_LISTEN_SOCKET | MHD_ALLOW_SUSPEND_RESUME | MHD_ALLOW_UPGRADE,
+        0, NULL, NULL, exchange_on_request, self,
         MHD_OPTION_NOTIFY_COMPLETED, exchange_on_completed, self,
         MHD_OPTION_UNESCAPE_CALLBACK, leave_escaped, NULL,
         MHD_OPTION_CONNECTION_LIMIT, (unsigned)(2 * CONNECTIONS_MAX),

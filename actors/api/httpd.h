@@ -34,6 +34,9 @@ struct exchange {
     struct MHD_Response *response; // made, and not yet given to the library
     int status;
 
+    bool http_1_0, upgrading;
+    int far_end; // what an upgraded connection is joined to
+
     bool streaming, stream_ended;
     buf_t events; // not yet taken by the library
     ev_timer keepalive;

@@ -9,6 +9,8 @@ static const route_t routes[] = {
     {"DELETE", "/api/sheds/{name}", route_shed_delete},
     {"POST", "/api/sheds/{name}/start", route_shed_start},
     {"POST", "/api/sheds/{name}/stop", route_shed_stop},
+    {"GET", "/api/sheds/{name}/connect/{port}", route_connect},
+    {"GET", "/api/sheds/{name}/ports", route_ports},
     {"GET", "/api/sheds/{name}/sessions", route_session_list},
     {"DELETE", "/api/sheds/{name}/sessions/{session}", route_session_kill},
     {"GET", "/api/sessions", route_session_list_all},

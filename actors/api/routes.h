@@ -30,3 +30,7 @@ void route_shed_delete(exchange_t *exchange);
 void route_session_list(exchange_t *exchange);
 void route_session_kill(exchange_t *exchange);
 void route_session_list_all(exchange_t *exchange);
+
+// route_connect.c
+void route_connect(exchange_t *exchange);
+void route_ports(exchange_t *exchange);

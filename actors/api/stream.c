@@ -62,3 +62,13 @@ void stream_end(exchange_t *self)
     ev_timer_stop(actor_loop(self->httpd->actor), &self->keepalive);
     exchange_resume(self);
 }
+
+void exchange_event(exchange_t *self, const char *name, const json_t *data)
+{
+    if (buf_len(&self->events) <= UNSENT_MAX) {
+        stream_send(self, name, data);
+        return;
+    }
+    ask_cancel(&self->ask);
+    stream_end(self);
+}

@@ -1,0 +1,78 @@
+#include "actors/tunnel/tunnel.h"
+
+#include <sys/resource.h>
+
+#include "actors/tunnel/visit.h"
+#include "base/relay.h"
+
+enum {
+    TUNNELS_MAX = 32768,
+    FILES_PER_TUNNEL = 4, // it holds two, and as many are left for the rest of the server
+};
+
+typedef struct {
+    relays_t *relays;
+    visits_t *visits;
+    size_t limit;
+} tunnel_t;
+
+static bool has_room(const tunnel_t *self, request_t *request)
+{
+    if (relays_count(self->relays) + visits_count(self->visits) < self->limit)
+        return true;
+    request_fail(request, ERR_SERVER_BUSY,
+                 "the server is at its limit of %zu tunnels; close some and try again",
+                 self->limit);
+    return false;
+}
+
+static void on_dial(tunnel_t *self, request_t *request, const msg_tunnel_dial_t *dial)
+{
+    if (has_room(self, request))
+        visit_dial(self->visits, request, dial);
+}
+
+static void on_ports(tunnel_t *self, request_t *request, const msg_ports_get_t *get)
+{
+    if (has_room(self, request))
+        visit_ports(self->visits, request, get);
+}
+
+static void on_splice(tunnel_t *self, request_t *request, msg_tunnel_splice_t *pair)
+{
+    relay_start(self->relays, (relay_side_t){.fd = fd_take(&pair->client)},
+                (relay_side_t){fd_take(&pair->guest), pair->early.data, pair->early.length}, NULL,
+                NULL);
+    request_reply(request, MSG(ok));
+}
+
+static bool handle(void *self, request_t *request, msg_t *msg)
+{
+    switch (msg->type) {
+        ON(tunnel_dial, on_dial);
+        ON(tunnel_splice, on_splice);
+        ON(ports_get, on_ports);
+    default:
+        return false;
+    }
+}
+
+static void *create(actor_t *actor, UNUSED const void *arguments, UNUSED err_t *err)
+{
+    tunnel_t *self = xcalloc(1, sizeof *self);
+    *self = (tunnel_t){relays_new(actor_loop(actor)), visits_new(actor), TUNNELS_MAX};
+    struct rlimit files;
+    if (getrlimit(RLIMIT_NOFILE, &files) == 0 && files.rlim_cur / FILES_PER_TUNNEL < self->limit)
+        self->limit = files.rlim_cur / FILES_PER_TUNNEL;
+    return self;
+}
+
+static void destroy(void *state)
+{
+    tunnel_t *self = state;
+    visits_destroy(&self->visits);
+    relays_destroy(&self->relays);
+    free(self);
+}
+
+const actor_class_t tunnel_actor = {.create = create, .handle = handle, .destroy = destroy};
