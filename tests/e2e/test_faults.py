@@ -144,6 +144,13 @@ def test_create_never_takes_over_an_orphaned_disk(make_server):
     assert disk.read_text() == "precious"
 
 
+def test_create_clears_what_an_earlier_one_could_not_undo(make_server, tmp_path):
+    server = make_server(hypervisor(tmp_path, "echo reached; exit 1"))
+    plant(server, "failed", "")
+    (server.state / "instances/failed/.creating").touch()
+    assert create_fails(server).endswith("reached")
+
+
 def test_interrupted_delete_is_finished(make_server):
     server = make_server(start=False)
     disk = plant(server, "stored", RELEASED_RECORD)
