@@ -65,7 +65,9 @@ char *proc_find_own(const char *name, err_t *err)
 static int place_descriptors(const proc_spec_t *spec, posix_spawn_file_actions_t *actions,
                              int copies[CHILD_FDS])
 {
-    int sources[CHILD_FDS] = {spec->input, spec->output, spec->output}, count = FIRST_EXTRA_FD;
+    int sources[CHILD_FDS] = {spec->input, spec->output,
+                              spec->errors ? spec->errors : spec->output};
+    int count = FIRST_EXTRA_FD;
     for (const int *fd = spec->fds; *fd && count < CHILD_FDS; fd++)
         sources[count++] = *fd;
     for (int target = 0; target < count; target++) {

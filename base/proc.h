@@ -17,6 +17,7 @@ typedef struct {
     const char *const *env;    // NULL for ours
     const char *cwd;           // NULL for ours
     int input, output;         // stdin; stdout and stderr. 0 for /dev/null
+    int errors;                // stderr, if it is not to follow `output`
     int fds[PROC_FDS_MAX + 2]; // become 3, 4, ... in the child, up to the first 0
 } proc_spec_t;
 

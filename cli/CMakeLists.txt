@@ -1,2 +1,2 @@
-shed_room(shed_cli shed_proto)
+shed_room(shed_cli shed_proto shed_sdk)
 shed_program(shed shed_cli)
