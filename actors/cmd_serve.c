@@ -4,6 +4,7 @@
 
 #include "actors/api/api.h"
 #include "actors/backends.h"
+#include "actors/bus/bus.h"
 #include "actors/commands.h"
 #include "actors/edge/edge.h"
 #include "actors/runtime/runtime.h"
@@ -72,6 +73,7 @@ static runtime_t *start_actors(const server_config_t *config, const backends_t *
     actor_spec_t actors[ACTORS_MAX];
     size_t count = 0;
     actors[count++] = (actor_spec_t){ACTOR_STORE, &store_actor, NULL};
+    actors[count++] = (actor_spec_t){ACTOR_BUS, &bus_actor, NULL};
     actors[count++] = (actor_spec_t){ACTOR_EDGE, &edge_actor, NULL};
     for (size_t i = 0; backends->drivers[i]; i++) {
         strv_addf(manager_names, ACTOR_VMM "%s", backends->drivers[i]->name);

@@ -3,15 +3,21 @@
 #include <sys/queue.h>
 
 #include "agent/control.h"
+#include "agent/extensions.h"
 #include "agent/link.h"
+#include "agent/outbox.h"
 #include "agent/process.h"
 #include "agent/timesync.h"
 #include "base/clock.h"
+#include "base/json.h"
 #include "base/log.h"
 #include "proto/envelope.h"
+#include "proto/errors.h"
 
 // A vsock device that dies closes no connection, so its only sign is a question left unanswered.
 #define ANSWER_WAIT_S 3.0
+// More than the outbox ever queues, so that a flood holds up neither responses nor heartbeats.
+#define JAMMED_BYTES (4 * MIB)
 
 typedef struct peer {
     const settings_t *settings;
@@ -39,8 +45,12 @@ static void send_envelope(peer_t *self, const envelope_t *envelope)
 
 static void destroy(peer_t *self)
 {
-    if (self == channel)
+    if (self == channel) {
         channel = NULL;
+        outbox_close(
+            ERR_CONNECTION_LOST,
+            "the connection to the host was lost; the message may or may not have arrived");
+    }
     ev_timer_stop(EV_DEFAULT, &self->beat);
     ev_timer_stop(EV_DEFAULT, &self->silence);
     link_destroy(&self->link);
@@ -49,16 +59,29 @@ static void destroy(peer_t *self)
     free(self);
 }
 
+static bool is_jammed(const peer_t *self)
+{
+    return buf_len(&self->link->out) >= JAMMED_BYTES;
+}
+
+static void send_heartbeat(void)
+{
+    if (!channel || is_jammed(channel))
+        return;
+    autojson json_t *state =
+        json_pack("{s:s,s:o*}", "started_at", timestamp_format(started_us).text, "extensions",
+                  extensions_health());
+    autofree char *payload = json_line(state);
+    autoenvelope envelope_t heartbeat = envelope_make(NAMESPACE_HEALTH, ENVELOPE_EVENT, payload);
+    send_envelope(channel, &heartbeat);
+}
+
 static void beat(peer_t *self)
 {
     ev_timer_again(EV_DEFAULT, &self->silence);
-    if (link_backlogged(self->link))
+    if (is_jammed(self))
         return;
-    timestamp_t started = timestamp_format(started_us);
-    autofree char *payload = xasprintf("{\"started_at\":\"%s\"}", started.text);
-    autoenvelope envelope_t heartbeat = envelope_make(NAMESPACE_HEALTH, ENVELOPE_EVENT, payload);
-    send_envelope(self, &heartbeat);
-
+    send_heartbeat();
     autoenvelope envelope_t question = envelope_make(NAMESPACE_CLOCK, ENVELOPE_REQUEST, NULL);
     str_set(&self->clock_request, question.id);
     self->clock_asked_us = clock_steady_us();
@@ -87,6 +110,8 @@ static void on_health(peer_t *self, const envelope_t *request)
     if (channel)
         destroy(channel);
     channel = self;
+    outbox_open(self->link);
+    extensions_enable(self->settings, request->payload, send_heartbeat);
     beat(self);
     ev_timer_again(EV_DEFAULT, &self->beat);
 }
@@ -140,6 +165,8 @@ static void receive(peer_t *self, const frame_t *frame)
     for (size_t i = 0; i < ARRAY_LEN(routes); i++)
         if (envelope_is(&envelope, routes[i].namespace, routes[i].type))
             routes[i].handle(self, &envelope);
+    if (self == channel && str_equal(envelope.type, ENVELOPE_RESPONSE))
+        outbox_receive(&envelope, frame);
 }
 
 static void advance(void *owner)
@@ -148,8 +175,10 @@ static void advance(void *owner)
     for (frame_t frame; link_next(self->link, &frame);)
         if (frame.type == FRAME_MESSAGE)
             receive(self, &frame);
+    if (self == channel)
+        outbox_pump();
     if (!self->link->lost) {
-        link_listen(self->link, !link_backlogged(self->link));
+        link_listen(self->link, self == channel ? !is_jammed(self) : !link_backlogged(self->link));
         return;
     }
     // The host may be about to kill a guest that it cannot reach.

@@ -3,13 +3,17 @@
 #include <unistd.h>
 
 #include "agent/boot.h"
+#include "agent/cmd_publish.h"
 #include "agent/contained.h"
 #include "agent/serve.h"
 #include "base/log.h"
 
 static const char usage[] =
-    "Usage: shed-agent serve --listen-dir DIR [--etc DIR]\n"
+    "Usage: shed-agent publish [OPTIONS] NAMESPACE [JSON | -]\n"
+    "       shed-agent serve --listen-dir DIR [--etc DIR] [--publish-port PORT]\n"
     "       shed-agent version\n"
+    "\n"
+    "`publish` sends a message to a listener on the host; see shed-agent publish --help.\n"
     "\n"
     "A shed starts its agent by itself. By hand, `serve` speaks the agent's protocol on\n"
     "DIR/{1024,1026,1028}.sock, runs commands as you, and leaves the system alone.\n"
@@ -23,6 +27,8 @@ int main(int argc, char **argv)
         boot_run();
 
     const char *command = argc > 1 ? argv[1] : "";
+    if (str_equal(command, "publish"))
+        return cmd_publish_main(argv + 2);
     if (str_equal(command, "serve"))
         return serve_main(argv + 2);
     if (str_equal(command, "container-init"))

@@ -14,13 +14,17 @@
 
 #include "agent/channel.h"
 #include "agent/link.h"
+#include "agent/outbox.h"
 #include "agent/proxy.h"
+#include "agent/publish.h"
 #include "agent/session.h"
 #include "base/json.h"
 #include "base/log.h"
 #include "base/os.h"
 #include "base/sock.h"
 #include "base/text.h"
+#include "proto/bus.h"
+#include "proto/errors.h"
 
 #define ACCEPT_RETRY_S 0.1
 
@@ -121,6 +125,14 @@ static bool listen_in(door_t *door, const char *folder, err_t *err)
     return door->fd >= 0;
 }
 
+static bool read_publish_port(const char *text, settings_t *settings)
+{
+    int64_t port = 0;
+    bool read = text && text_to_int(text, 1, UINT16_MAX, &port);
+    settings->publish_port = (int)port;
+    return read;
+}
+
 static bool configure(char **arguments, settings_t *settings, door_t *doors, err_t *err)
 {
     const char *folder = NULL;
@@ -132,11 +144,15 @@ static bool configure(char **arguments, settings_t *settings, door_t *doors, err
             folder = *++arguments;
         else if (str_equal(option, "--etc") && arguments[1])
             settings->etc = *++arguments;
+        else if (str_equal(option, "--publish-port") && read_publish_port(arguments[1], settings))
+            arguments++;
         else if (!str_equal(option, "--listen-fd") || !arguments[1])
             return err_set(err, "'%s' is unknown or lacks its value; see shed-agent help", option);
         else if (!inherit(doors, *++arguments, err))
             return false;
     }
+    if (settings->guest)
+        settings->publish_port = PUBLISH_PORT;
     if (settings->guest && folder)
         return err_set(err, "--guest is for a shed's init, and cannot go with --listen-dir");
     for (size_t i = 0; i < ARRAY_LEN(services); i++)
@@ -193,7 +209,10 @@ int serve_main(char **arguments)
     sigprocmask(SIG_SETMASK, &none, NULL);
 
     channel_init();
+    if (settings.publish_port)
+        publish_start(settings.publish_port);
     ev_run(loop, 0);
+    outbox_close(ERR_SHUTTING_DOWN, "the shed's agent is shutting down");
     session_hang_up_all();
     return 0;
 }

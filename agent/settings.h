@@ -6,4 +6,5 @@
 typedef struct {
     bool guest;      // it runs in a shed, so it changes user and looks after clock, disks and power
     const char *etc; // the folder with passwd, group and environment.d
+    int publish_port; // 0 for no HTTP API
 } settings_t;

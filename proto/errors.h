@@ -15,18 +15,28 @@
     X(INVALID_LOCAL_DIR, 400)                                                                      \
     X(UNKNOWN_IMAGE, 400)                                                                          \
     X(BACKEND_NOT_ENABLED, 400)                                                                    \
+    X(INVALID_BODY, 400)                                                                           \
+    X(MISSING_NAMESPACE, 400)                                                                      \
+    X(INVALID_NAMESPACE, 400)                                                                      \
+    X(INVALID_TYPE, 400)                                                                           \
+    X(MISSING_SHED, 400)                                                                           \
     X(FORBIDDEN, 403)                                                                              \
+    X(NAMESPACE_RESERVED, 403)                                                                     \
     X(NOT_FOUND, 404)                                                                              \
     X(SHED_NOT_FOUND, 404)                                                                         \
     X(SESSION_NOT_FOUND, 404)                                                                      \
+    X(SHED_NOT_CONNECTED, 404)                                                                     \
     X(METHOD_NOT_ALLOWED, 405)                                                                     \
     X(SHED_ALREADY_EXISTS, 409)                                                                    \
     X(SHED_ALREADY_RUNNING, 409)                                                                   \
     X(SHED_ALREADY_STOPPED, 409)                                                                   \
+    X(NAMESPACE_ALREADY_REGISTERED, 409)                                                           \
     X(BODY_TOO_LARGE, 413)                                                                         \
     X(CONNECT_FAILED, 502)                                                                         \
     X(SHED_NOT_RUNNING, 503)                                                                       \
     X(TMUX_NOT_AVAILABLE, 503)                                                                     \
+    X(NO_CONNECTION, 503)                                                                          \
+    X(CONNECTION_LOST, 503)                                                                        \
     X(SERVER_BUSY, 503)                                                                            \
     X(SHUTTING_DOWN, 503)                                                                          \
     X(CANCELLED, 503)                                                                              \

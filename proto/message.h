@@ -17,6 +17,7 @@
 #define ACTOR_SHEDS "sheds"
 #define ACTOR_VMM "vmm."
 #define ACTOR_EDGE "edge"
+#define ACTOR_BUS "bus"
 #define ACTOR_TUNNEL "tunnel"
 #define ACTOR_STORE "store"
 

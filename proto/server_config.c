@@ -12,6 +12,7 @@
 #include "base/text.h"
 #include "base/version.h"
 #include "base/yaml.h"
+#include "proto/bus.h"
 
 enum {
     CONFIG_VERSION = 1,
@@ -92,7 +93,7 @@ static bool replace(char **field, char *text)
 // An empty string keeps the default, as in the Go shed.
 READER(read_text)
 {
-    autofree char *raw = NULL;
+    autofree char *raw = xstrdup("");
     if (!yaml_as_string(value, &raw, err))
         return false;
     const char *text = text_trim(raw);
@@ -241,6 +242,27 @@ READER(read_term_mappings)
     return true;
 }
 
+READER(read_namespaces)
+{
+    strv_t *namespaces = field;
+    if (!yaml_as_list(value, err))
+        return false;
+    if (value->count > (size_t)key->max)
+        return yaml_fail(value, err, "has more than %d entries", (int)key->max);
+    for (size_t i = 0; i < value->count; i++) {
+        autofree char *namespace = NULL;
+        err_t cause;
+        if (!read_text(self, key, value->items[i], &namespace, err))
+            return false;
+        if (!namespace_check(namespace, &cause))
+            return yaml_fail(value->items[i], err, "%s", cause.text);
+        if (strv_has(namespaces, namespace))
+            return yaml_fail(value->items[i], err, "is listed twice");
+        strv_add(namespaces, namespace);
+    }
+    return true;
+}
+
 static const config_key_t *find_key(const config_key_t *keys, const char *name)
 {
     while (keys && keys->name && !str_equal(keys->name, name))
@@ -365,6 +387,11 @@ static const config_key_t terminal_keys[] = {
     {0},
 };
 
+static const config_key_t extension_keys[] = {
+    {"enabled", read_namespaces, TOP(config.extensions), .max = EXTENSIONS_MAX},
+    {0},
+};
+
 static const config_key_t auth_ssh_keys[] = {
     {"mode", read_protection, CHOICES("off", "warn", "enforce")},
     IGNORED("authorized_keys"),
@@ -397,6 +424,7 @@ static const config_key_t top_keys[] = {
     {"default_backend", read_choice, TOP(config.default_backend), "detect",
      CHOICES("detect", "qemu", "container", "firecracker", "vz")},
     {"terminal", read_block, .keys = terminal_keys},
+    {"extensions", read_block, .keys = extension_keys},
     {"auth", read_block, .keys = auth_keys},
     {"qemu", read_block, TOP(config.qemu), .keys = qemu_keys},
     {"container", read_block, TOP(config.container), .keys = container_keys},
@@ -413,7 +441,6 @@ static const config_key_t top_keys[] = {
     IGNORED("mounts"),
     IGNORED("credentials"),
     IGNORED("env_file"),
-    IGNORED("extensions"),
     IGNORED("git"),
     {0},
 };
@@ -559,6 +586,7 @@ void server_config_destroy(server_config_t **config)
     free((*config)->path);
     free((*config)->cache_dir);
     strv_free(&(*config)->term_mappings);
+    strv_free(&(*config)->extensions);
     strv_free(&(*config)->warnings);
     free_at(config);
 }

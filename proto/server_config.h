@@ -30,6 +30,7 @@ typedef struct {
     int http_port, ssh_port;
     char *default_backend; // a backend's name, or "detect"
     strv_t term_mappings;  // "FROM=TO"
+    strv_t extensions;     // the namespaces of those that are enabled
     backend_config_t qemu, container;
     strv_t warnings; // for whoever loaded the file to show
 } server_config_t;

@@ -50,6 +50,7 @@ static void on_hangup(struct ev_loop *loop, ev_io *watcher, UNUSED int events)
         self->client_gone = true;
         ask_cancel(&self->ask);
         gather_destroy(&self->gather);
+        subscription_destroy(&self->subscription);
         exchange_resume(self);
     }
 }
@@ -274,6 +275,7 @@ void exchange_on_completed(UNUSED void *httpd, UNUSED struct MHD_Connection *con
         return;
     ask_cancel(&self->ask);
     gather_destroy(&self->gather);
+    subscription_destroy(&self->subscription);
     ev_io_stop(actor_loop(self->httpd->actor), &self->hangup);
     ev_timer_stop(actor_loop(self->httpd->actor), &self->keepalive);
     if (self->response)

@@ -51,6 +51,9 @@ bool exchange_expect_upgrade(exchange_t *exchange);
 // Answers 101, and has the splicer join the connection to `fd`, which it takes.
 void exchange_upgrade(exchange_t *exchange, const char *protocol, int fd);
 
+// Makes the client the namespace's listener, and streams its messages until the client leaves.
+void exchange_subscribe(exchange_t *exchange, const char *namespace);
+
 // `body` may be NULL.
 void exchange_answer(exchange_t *exchange, int status, const json_t *body);
 void exchange_error(exchange_t *exchange, const err_t *err);

@@ -15,6 +15,7 @@ typedef struct {
 } httpd_t;
 
 typedef struct gather gather_t;
+typedef struct subscription subscription_t;
 
 struct exchange {
     httpd_t *httpd;
@@ -30,6 +31,7 @@ struct exchange {
     reply_fn *on_reply;
     bool wants_progress;
     gather_t *gather;
+    subscription_t *subscription;
 
     struct MHD_Response *response; // made, and not yet given to the library
     int status;
@@ -61,7 +63,17 @@ void exchange_resume(exchange_t *exchange);
 // Withdraws the asks that are still open, if `*gather` is one.
 void gather_destroy(gather_t **gather);
 
+// subscription.c
+// The library has taken every event.
+void subscription_drained(subscription_t *subscription);
+// Frees the namespace, if `*subscription` is one.
+void subscription_destroy(subscription_t **subscription);
+
 // stream.c
 // Sends one event, beginning the stream if need be.
 void stream_send(exchange_t *exchange, const char *name, const json_t *data);
+// The same for JSON that is text already.
+void stream_send_line(exchange_t *exchange, const char *name, const char *data);
+// Sends a comment unless something else waits to be sent, beginning the stream if need be.
+void stream_keep_alive(exchange_t *exchange);
 void stream_end(exchange_t *exchange);

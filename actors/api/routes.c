@@ -14,6 +14,10 @@ static const route_t routes[] = {
     {"GET", "/api/sheds/{name}/sessions", route_session_list},
     {"DELETE", "/api/sheds/{name}/sessions/{session}", route_session_kill},
     {"GET", "/api/sessions", route_session_list_all},
+    {"GET", "/api/plugins/listeners", route_plugin_listeners},
+    {"GET", "/api/plugins/listeners/{namespace}/messages", route_plugin_messages},
+    {"POST", "/api/plugins/listeners/{namespace}/respond", route_plugin_respond},
+    {"GET", "/api/plugins/sheds", route_plugin_sheds},
 };
 
 // NULL if an escape is malformed or stands for NUL.

@@ -34,3 +34,9 @@ void route_session_list_all(exchange_t *exchange);
 // route_connect.c
 void route_connect(exchange_t *exchange);
 void route_ports(exchange_t *exchange);
+
+// route_plugins.c
+void route_plugin_listeners(exchange_t *exchange);
+void route_plugin_messages(exchange_t *exchange);
+void route_plugin_respond(exchange_t *exchange);
+void route_plugin_sheds(exchange_t *exchange);

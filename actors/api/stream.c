@@ -21,15 +21,16 @@ static ssize_t read_events(void *context, UNUSED uint64_t position, char *into, 
         exchange_suspend(self);
     memcpy(into, buf_data(&self->events), count);
     buf_consume(&self->events, count);
+    if (self->subscription && buf_len(&self->events) == 0)
+        subscription_drained(self->subscription);
+    if (buf_len(&self->events) == 0 && self->events.capacity > UNSENT_MAX)
+        buf_free(&self->events);
     return (ssize_t)count;
 }
 
 static void on_keepalive(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
 {
-    exchange_t *self = timer->data;
-    if (buf_len(&self->events) == 0)
-        buf_puts(&self->events, SSE_KEEPALIVE);
-    exchange_resume(self);
+    stream_keep_alive(timer->data);
 }
 
 static void begin(exchange_t *self)
@@ -45,15 +46,29 @@ static void begin(exchange_t *self)
     exchange_set_response(self, MHD_HTTP_OK, response);
 }
 
-void stream_send(exchange_t *self, const char *name, const json_t *data)
+void stream_keep_alive(exchange_t *self)
 {
     if (!self->streaming)
         begin(self);
+    if (buf_len(&self->events) == 0)
+        buf_puts(&self->events, SSE_KEEPALIVE);
+    exchange_resume(self);
+}
+
+void stream_send_line(exchange_t *self, const char *name, const char *data)
+{
+    if (!self->streaming)
+        begin(self);
+    sse_format(&self->events, name, data);
+    exchange_resume(self);
+}
+
+void stream_send(exchange_t *self, const char *name, const json_t *data)
+{
     if (buf_len(&self->events) > UNSENT_MAX && str_equal(name, "progress"))
         return;
     autofree char *line = data ? json_line(data) : xstrdup("{}");
-    sse_format(&self->events, name, line);
-    exchange_resume(self);
+    stream_send_line(self, name, line);
 }
 
 void stream_end(exchange_t *self)

@@ -1,10 +1,14 @@
+// One thread serves every guest, so each gets a short turn and a limited rate. What it sends
+// beyond that stays in its own socket.
 #include "actors/edge/channel.h"
 
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "base/json.h"
 #include "base/log.h"
 #include "proto/agentproto.h"
+#include "proto/bus.h"
 
 enum {
     HURRIED_RETRY_MS = 10, // each try costs a booting guest a little, and a late one the user
@@ -15,12 +19,19 @@ enum {
     SILENCE_MS = 3 * AGENT_BEAT_MS + 5000, // three missed heartbeats
     READ_BYTES = 64 * 1024,
     UNREAD_MAX = 2 * FRAME_PAYLOAD_MAX,
+    ENVELOPE_MAX = PUBLISH_BODY_MAX + 64 * 1024, // a larger one is skipped unread
+
+    FRAMES_PER_TURN = 16,
+    BYTES_PER_US = 64,       // the rate
+    FRAME_COST_BYTES = 1024, // what each frame counts for beside its length
+    BURST_US = 100 * 1000,   // how far ahead of the rate a guest may get
 };
 
 struct channel {
     struct ev_loop *loop;
     char *name;
     const endpoint_t *endpoint;
+    const strv_t *extensions;
     const channel_events_t *events;
     void *context;
 
@@ -32,6 +43,11 @@ struct channel {
     ev_io reader, writer;
     ev_timer timer; // while connected, for silence; otherwise for the next try
     int64_t retry_ms, hurry_until_ms, opened_ms;
+
+    bool held;
+    ev_timer rest;   // until its next turn
+    int64_t paid_us; // when all that it has sent is within the rate
+    size_t skipping; // bytes left of a frame that is passed over
 };
 
 static void set_timer(channel_t *self, int64_t ms)
@@ -47,6 +63,8 @@ static void disconnect(channel_t *self)
     ev_io_stop(self->loop, &self->writer);
     ev_timer_stop(self->loop, &self->timer);
     fd_close(&self->fd);
+    ev_timer_stop(self->loop, &self->rest);
+    self->skipping = 0;
     buf_free(&self->in);
     buf_free(&self->out);
     free_at(&self->greeting_id);
@@ -84,6 +102,87 @@ static void take_envelope(channel_t *self, const envelope_t *envelope)
     }
 }
 
+static void charge(channel_t *self, size_t bytes)
+{
+    int64_t now_us = clock_steady_us();
+    self->paid_us =
+        (self->paid_us > now_us ? self->paid_us : now_us) + (int64_t)bytes / BYTES_PER_US;
+}
+
+static void rest(channel_t *self, int64_t us)
+{
+    ev_io_stop(self->loop, &self->reader);
+    ev_timer_stop(self->loop, &self->rest);
+    ev_timer_set(&self->rest, us > 0 ? (double)us / 1e6 : 0, 0);
+    ev_timer_start(self->loop, &self->rest);
+}
+
+static void skip(channel_t *self)
+{
+    size_t count = self->skipping < buf_len(&self->in) ? self->skipping : buf_len(&self->in);
+    buf_consume(&self->in, count);
+    self->skipping -= count;
+}
+
+typedef enum {
+    TOOK_FRAME,
+    NEED_MORE,
+    DISCONNECTED,
+} step_t;
+
+static step_t take_frame(channel_t *self)
+{
+    skip(self);
+    frame_t frame;
+    frame_status_t status = frame_peek_header(&self->in, &frame);
+    if (status == FRAME_TOO_LARGE) {
+        retry(self, LOG_LEVEL_WARN, "it sent an oversized frame");
+        return DISCONNECTED;
+    }
+    if (status == FRAME_READY && (frame.type != FRAME_MESSAGE || frame.length > ENVELOPE_MAX)) {
+        self->skipping = FRAME_HEADER_SIZE + frame.length;
+        if (frame.type == FRAME_MESSAGE)
+            self->events->skipped(self->context);
+        return TOOK_FRAME;
+    }
+    if (frame_peek(&self->in, &frame) != FRAME_READY)
+        return NEED_MORE;
+    autoenvelope envelope_t envelope = {0};
+    err_t err;
+    if (!envelope_decode(frame.payload, frame.length, &envelope, &err)) {
+        retry(self, LOG_LEVEL_WARN, "it sent a malformed envelope");
+        return DISCONNECTED;
+    }
+    frame_consume(&self->in, &frame);
+    take_envelope(self, &envelope);
+    return TOOK_FRAME;
+}
+
+static void take_turn(channel_t *self)
+{
+    for (int taken = 0; !self->held; taken++) {
+        int64_t ahead_us = self->paid_us - clock_steady_us() - BURST_US;
+        if (ahead_us > 0 || taken == FRAMES_PER_TURN) {
+            rest(self, ahead_us);
+            return;
+        }
+        step_t step = take_frame(self);
+        if (step == NEED_MORE && buf_len(&self->in) == 0)
+            buf_free(&self->in);
+        if (step == NEED_MORE)
+            ev_io_start(self->loop, &self->reader);
+        if (step != TOOK_FRAME)
+            return;
+        charge(self, FRAME_COST_BYTES);
+    }
+    ev_io_stop(self->loop, &self->reader);
+}
+
+static void on_rested(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    take_turn(timer->data);
+}
+
 static void on_readable(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int events)
 {
     channel_t *self = watcher->data;
@@ -94,24 +193,8 @@ static void on_readable(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int 
         return;
     }
     set_timer(self, SILENCE_MS);
-    frame_t frame;
-    frame_status_t status;
-    for (; (status = frame_peek(&self->in, &frame)) == FRAME_READY;
-         frame_consume(&self->in, &frame)) {
-        if (frame.type != FRAME_MESSAGE)
-            continue;
-        err_t err;
-        autoenvelope envelope_t envelope = {0};
-        if (!envelope_decode(frame.payload, frame.length, &envelope, &err)) {
-            retry(self, LOG_LEVEL_WARN, "it sent a malformed envelope");
-            return;
-        }
-        take_envelope(self, &envelope);
-    }
-    if (status == FRAME_TOO_LARGE)
-        retry(self, LOG_LEVEL_WARN, "it sent an oversized frame");
-    else if (buf_len(&self->in) == 0)
-        buf_free(&self->in);
+    charge(self, (size_t)count);
+    take_turn(self);
 }
 
 // A failed write is left for the reader to notice, so that no sender sees the channel change.
@@ -146,12 +229,21 @@ static void on_dialled(void *context, int fd, UNUSED const char *answer, const e
     set_timer(self, SILENCE_MS);
 }
 
+static char *list_extensions(const strv_t *extensions)
+{
+    json_t *names = json_array();
+    for (size_t i = 0; i < extensions->count; i++)
+        json_array_append_new(names, json_string(extensions->items[i]));
+    autojson json_t *payload = json_pack("{s:o}", "extensions", names);
+    return json_line(payload);
+}
+
 static void connect_now(channel_t *self)
 {
     ev_timer_stop(self->loop, &self->timer);
     // The payload is what tells the agent that this is the channel, and not a passing check.
-    autoenvelope envelope_t greeting =
-        envelope_make(NAMESPACE_HEALTH, ENVELOPE_REQUEST, "{\"extensions\":[]}");
+    autofree char *payload = list_extensions(self->extensions);
+    autoenvelope envelope_t greeting = envelope_make(NAMESPACE_HEALTH, ENVELOPE_REQUEST, payload);
     str_set(&self->greeting_id, greeting.id);
     autobuf buf_t opening = {0};
     envelope_append_frame(&opening, &greeting, &(err_t){0});
@@ -169,13 +261,14 @@ static void on_timer(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int ev
 }
 
 channel_t *channel_new(struct ev_loop *loop, const char *name, const endpoint_t *endpoint,
-                       const channel_events_t *events, void *context)
+                       const strv_t *extensions, const channel_events_t *events, void *context)
 {
     channel_t *self = xcalloc(1, sizeof *self);
     *self = (channel_t){
         .loop = loop,
         .name = xstrdup(name),
         .endpoint = endpoint,
+        .extensions = extensions,
         .events = events,
         .context = context,
         .fd = -1,
@@ -184,7 +277,8 @@ channel_t *channel_new(struct ev_loop *loop, const char *name, const endpoint_t 
     ev_init(&self->reader, on_readable);
     ev_init(&self->writer, on_writable);
     ev_init(&self->timer, on_timer);
-    self->reader.data = self->writer.data = self->timer.data = self;
+    ev_init(&self->rest, on_rested);
+    self->reader.data = self->writer.data = self->timer.data = self->rest.data = self;
     connect_now(self);
     return self;
 }
@@ -212,12 +306,25 @@ void channel_hurry(channel_t *self)
         connect_now(self);
 }
 
-bool channel_send(channel_t *self, const envelope_t *envelope)
+bool channel_send_encoded(channel_t *self, const char *text, size_t length)
 {
-    if (!self->open || buf_len(&self->out) > UNREAD_MAX ||
-        !envelope_append_frame(&self->out, envelope, &(err_t){0}))
+    if (!self->open || buf_len(&self->out) > UNREAD_MAX || length > FRAME_PAYLOAD_MAX)
         return false;
+    frame_append(&self->out, FRAME_MESSAGE, text, length);
     if (!ev_is_active(&self->writer))
         flush(self);
     return true;
+}
+
+bool channel_send(channel_t *self, const envelope_t *envelope)
+{
+    autofree char *text = envelope_encode(envelope);
+    return channel_send_encoded(self, text, strlen(text));
+}
+
+void channel_hold(channel_t *self, bool held)
+{
+    if (self->held && !held && self->fd >= 0)
+        rest(self, 0);
+    self->held = held;
 }

@@ -3,6 +3,7 @@
 
 #include "actors/edge/errand.h"
 #include "actors/edge/guest.h"
+#include "base/json.h"
 
 typedef struct {
     actor_t *actor;
@@ -66,6 +67,23 @@ static void on_run(edge_t *self, request_t *request, const msg_guest_run_t *run)
         errand_run(self->errands, request, guest_endpoint(guest), run);
 }
 
+static void on_list(edge_t *self, request_t *request, UNUSED const msg_guest_list_t *list)
+{
+    autostrv strv_t names = {0};
+    for (void *each = zhashx_first(self->guests); each; each = zhashx_next(self->guests))
+        strv_add(&names, zhashx_cursor(self->guests));
+    strv_sort(&names);
+    autojson json_t *sheds = json_array();
+    for (size_t i = 0; i < names.count; i++)
+        guest_list(zhashx_lookup(self->guests, names.items[i]), sheds);
+    request_reply(request, MSG(guest_listing, .sheds = sheds));
+}
+
+static void on_respond(edge_t *self, request_t *request, const msg_bus_respond_t *response)
+{
+    guest_respond(zhashx_lookup(self->guests, response->shed), request, response);
+}
+
 static bool handle(void *self, request_t *request, msg_t *msg)
 {
     switch (msg->type) {
@@ -76,6 +94,8 @@ static bool handle(void *self, request_t *request, msg_t *msg)
         ON(guest_exec, on_exec);
         ON(guest_proxy, on_proxy);
         ON(guest_run, on_run);
+        ON(guest_list, on_list);
+        ON(bus_respond, on_respond);
     default:
         return false;
     }

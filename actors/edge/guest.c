@@ -1,20 +1,23 @@
 #include "actors/edge/guest.h"
 
 #include "actors/edge/channel.h"
+#include "actors/edge/heartbeat.h"
+#include "actors/edge/uplink.h"
 #include "base/json.h"
+#include "proto/bus.h"
 
 enum {
-    HEARTBEAT_GAP_MS = 1000, // more frequent ones are ignored
     SYSTEM_PAYLOAD_MAX = 256 * 1024,
 };
 
 struct guest {
     actor_t *actor;
-    char *name;
+    char *name, *backend;
     endpoint_t endpoint;
     channel_t *channel;
     zlist_t *calls;
-    int64_t next_heartbeat_ms;
+    uplink_t *uplink;
+    heartbeat_t *heartbeat;
 };
 
 // A request of ours that waits for the channel, or for the agent's response.
@@ -74,7 +77,6 @@ void guest_control(guest_t *self, request_t *request, const char *op)
 static void on_opened(void *context)
 {
     guest_t *self = context;
-    self->next_heartbeat_ms = 0;
     zlist_t *calls = zlist_dup(self->calls);
     for (call_t *call; (call = zlist_pop(calls));) {
         if (is_health_check(call))
@@ -105,20 +107,6 @@ static json_t *parse_payload(const envelope_t *envelope)
                : NULL;
 }
 
-static void on_heartbeat(guest_t *self, const envelope_t *envelope)
-{
-    if (clock_ms_until(self->next_heartbeat_ms) > 0)
-        return;
-    self->next_heartbeat_ms = clock_steady_ms() + HEARTBEAT_GAP_MS;
-    autojson json_t *payload = parse_payload(envelope);
-    const char *started = json_get_string(payload, "started_at");
-    int64_t started_at;
-    if (started && timestamp_parse(started, &started_at) && started_at > 0 &&
-        started_at < 2 * clock_wall_us())
-        actor_tell(self->actor, ACTOR_SHEDS,
-                   MSG(guest_heartbeat, .name = self->name, .started_at = started_at));
-}
-
 static void on_response(guest_t *self, const envelope_t *envelope)
 {
     for (call_t *call = zlist_first(self->calls); call; call = zlist_next(self->calls)) {
@@ -134,27 +122,40 @@ static void on_received(void *context, const envelope_t *envelope)
 {
     guest_t *self = context;
     if (envelope_is(envelope, NAMESPACE_HEALTH, ENVELOPE_EVENT)) {
-        on_heartbeat(self, envelope);
+        heartbeat_take(self->heartbeat, envelope->payload);
     } else if (envelope_is(envelope, NAMESPACE_CLOCK, ENVELOPE_REQUEST)) {
         // The response's own timestamp is the answer.
         autoenvelope envelope_t response = envelope_reply(envelope, NULL);
         channel_send(self->channel, &response);
-    } else if (str_equal(envelope->type, ENVELOPE_RESPONSE)) {
+    } else if (envelope_is(envelope, NAMESPACE_HEALTH, ENVELOPE_RESPONSE) ||
+               envelope_is(envelope, NAMESPACE_CONTROL, ENVELOPE_RESPONSE)) {
         on_response(self, envelope);
+    } else {
+        uplink_forward(self->uplink, envelope);
     }
+}
+
+static void on_skipped(void *context)
+{
+    guest_t *self = context;
+    uplink_refuse(self->uplink, DROP_TOO_LARGE);
 }
 
 guest_t *guest_new(actor_t *actor, const msg_guest_attach_t *attach)
 {
-    static const channel_events_t events = {on_opened, on_received, on_lost};
+    static const channel_events_t events = {on_opened, on_received, on_skipped, on_lost};
     guest_t *self = xcalloc(1, sizeof *self);
     *self = (guest_t){
         .actor = actor,
         .name = xstrdup(attach->name),
+        .backend = xstrdup(attach->backend),
         .endpoint = {xstrdup(attach->socket), attach->per_port},
         .calls = zlist_new(),
     };
-    self->channel = channel_new(actor_loop(actor), self->name, &self->endpoint, &events, self);
+    self->channel = channel_new(actor_loop(actor), self->name, &self->endpoint,
+                                &actor_config(actor)->extensions, &events, self);
+    self->uplink = uplink_new(actor, self->channel, self->name, self->backend);
+    self->heartbeat = heartbeat_new(actor, self->name);
     return self;
 }
 
@@ -164,7 +165,10 @@ void guest_destroy(guest_t **guest)
     for (call_t *call; (call = zlist_head(self->calls));)
         end_call(call, "it has stopped");
     zlist_destroy(&self->calls);
+    heartbeat_destroy(&self->heartbeat);
+    uplink_destroy(&self->uplink);
     channel_destroy(&self->channel);
+    free(self->backend);
     free(self->name);
     free(self->endpoint.socket);
     free_at(guest);
@@ -173,4 +177,27 @@ void guest_destroy(guest_t **guest)
 const endpoint_t *guest_endpoint(const guest_t *self)
 {
     return &self->endpoint;
+}
+
+void guest_list(const guest_t *self, json_t *sheds)
+{
+    if (channel_is_open(self->channel))
+        json_array_append_new(sheds,
+                              json_pack("{s:s,s:s,s:s}", "name", self->name, "backend",
+                                        self->backend, "server", actor_config(self->actor)->name));
+}
+
+void guest_respond(guest_t *self, request_t *request, const msg_bus_respond_t *response)
+{
+    if (!self || !channel_is_open(self->channel))
+        request_fail(request, ERR_SHED_NOT_CONNECTED,
+                     "shed '%.100s' is not connected to the bus; it may have stopped",
+                     response->shed);
+    else if (!channel_send_encoded(self->channel, response->envelope.data,
+                                   response->envelope.length))
+        request_fail(request, ERR_SERVER_BUSY,
+                     "shed '%s' has not read the responses that it was sent; try again",
+                     self->name);
+    else
+        request_reply(request, MSG(ok));
 }

@@ -1,4 +1,4 @@
-// One running shed as the edge actor sees it: its channel, and the system namespaces on it.
+// One running shed as the edge actor sees it: its channel, and where each message on it goes.
 #pragma once
 
 #include "actors/edge/dial.h"
@@ -15,3 +15,8 @@ const endpoint_t *guest_endpoint(const guest_t *guest);
 void guest_await(guest_t *guest, request_t *request);
 // Has the agent carry out a `system:control` operation.
 void guest_control(guest_t *guest, request_t *request, const char *op);
+
+// Adds the shed to a JSON array if its channel is open.
+void guest_list(const guest_t *guest, json_t *sheds);
+// Sends a listener's response. `guest` is NULL if there is no such shed.
+void guest_respond(guest_t *guest, request_t *request, const msg_bus_respond_t *response);

@@ -46,6 +46,8 @@ const server_config_t *actor_config(const actor_t *actor);
 
 // Sends an event. If the receiver is gone or its queue is full, the event is dropped and logged.
 void actor_tell(actor_t *actor, const char *to, const msg_t *msg);
+// Shows a message to the monitor's readers, if there are any, and to nobody else.
+void actor_note(actor_t *actor, const msg_t *msg);
 
 // Gets either the reply or, if that is NULL, the error. Both last for the call.
 typedef void answer_fn(void *context, msg_t *reply, const err_t *err);

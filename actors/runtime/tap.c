@@ -50,3 +50,10 @@ void tap_copy(actor_t *actor, const route_t *route, const msg_t *msg)
                 zmq_send(actor->tap, buf_data(&copy), buf_len(&copy), ZMQ_DONTWAIT) >= 0;
     actor->tap_dropped = sent ? 0 : actor->tap_dropped + 1;
 }
+
+void actor_note(actor_t *actor, const msg_t *msg)
+{
+    const route_t route = {ACTOR_MONITOR, {KIND_EVENT, 0, actor_trace(actor)}, msg->type, 0};
+    if (actor->tapped)
+        tap_copy(actor, &route, msg);
+}

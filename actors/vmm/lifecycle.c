@@ -44,10 +44,10 @@ static bool attach(lifecycle_t *shed, err_t *err)
     bool per_port = shed->driver->socket_per_port;
     autofree char *socket =
         path_join(shed->instance.dir, per_port ? MACHINE_PORT_SOCKETS : MACHINE_SOCKET);
-    return worker_do(
-        shed->worker, ACTOR_EDGE,
-        MSG(guest_attach, .name = shed->record.name, .socket = socket, .per_port = per_port),
-        TIMEOUT_QUICK_MS, err);
+    return worker_do(shed->worker, ACTOR_EDGE,
+                     MSG(guest_attach, .name = shed->record.name, .backend = shed->record.backend,
+                         .socket = socket, .per_port = per_port),
+                     TIMEOUT_QUICK_MS, err);
 }
 
 static bool end_machine(lifecycle_t *shed, err_t *err)

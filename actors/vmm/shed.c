@@ -43,6 +43,7 @@ void shed_destroy(shed_t **slot)
     zlist_destroy(&shed->ops);
     record_free(&shed->record);
     free(shed->problem);
+    json_decref(shed->extensions);
     free(shed->name);
     free_at(slot);
 }
@@ -57,6 +58,8 @@ json_t *shed_to_api(const shed_t *shed)
     if (shed->record.status == SHED_RUNNING && shed->last_healthy) {
         json_put_string(json, "last_healthy", timestamp_format(shed->last_healthy).text);
         json_put_string(json, "started_at", timestamp_format(shed->started_at).text);
+        if (json_object_size(shed->extensions) > 0)
+            json_object_set(json, "extensions", shed->extensions);
     }
     return json;
 }

@@ -31,6 +31,7 @@ typedef struct {
     record_t record;
     char *problem;                    // why its status is "error"
     int64_t started_at, last_healthy; // from heartbeats, in microseconds; 0 for none yet
+    json_t *extensions;               // their health, from the last heartbeat
     zlist_t *ops;                     // the first one is in progress
 } shed_t;
 

@@ -123,6 +123,8 @@ static void on_heartbeat(shed_table_t *self, UNUSED request_t *request,
     if (shed) {
         shed->last_healthy = clock_wall_us();
         shed->started_at = beat->started_at;
+        json_decref(shed->extensions);
+        shed->extensions = json_incref(beat->extensions);
     }
 }
 

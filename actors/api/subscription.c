@@ -1,0 +1,143 @@
+// A listener's stream: the bus actor's messages go out as events, and the bus actor is told how
+// many the client has taken, so that few ever wait here.
+#include "actors/api/httpd.h"
+
+#include <netinet/tcp.h>
+#include <poll.h>
+
+#include "proto/bus.h"
+
+#define FOR_EVER_MS (INT64_C(100) * 365 * 24 * 60 * MINUTE_MS)
+// Time for the host of a listener that died unseen to answer a write with a reset.
+#define PROBE_S 0.25
+
+enum {
+    UNACKNOWLEDGED_MAX_MS =
+        60 * 1000,                  // then a peer that has vanished, or reads nothing, is cut off
+    KERNEL_UNSENT_MAX = 128 * 1024, // the kernel's queue is not fair to sheds, so it is kept short
+};
+
+typedef struct {
+    int64_t count, cost;
+} amount_t;
+
+struct subscription {
+    exchange_t *exchange;
+    char *namespace;
+    ev_timer probe;
+    ask_t *ask;
+    amount_t waiting; // in the exchange's events
+    amount_t taken;   // since the bus actor was last told
+};
+
+static int socket_of(const exchange_t *exchange)
+{
+    return MHD_get_connection_info(exchange->connection, MHD_CONNECTION_INFO_CONNECTION_FD)
+        ->connect_fd;
+}
+
+static void report_taken(subscription_t *self)
+{
+    actor_tell(self->exchange->httpd->actor, ACTOR_BUS,
+               MSG(bus_taken, .namespace = self->namespace, .count = self->taken.count,
+                   .cost = self->taken.cost));
+    self->taken = (amount_t){0};
+}
+
+void subscription_drained(subscription_t *self)
+{
+    self->taken.count += self->waiting.count;
+    self->taken.cost += self->waiting.cost;
+    self->waiting = (amount_t){0};
+    if (self->ask && self->taken.cost >= BUS_WINDOW / 2)
+        report_taken(self);
+}
+
+void subscription_destroy(subscription_t **subscription)
+{
+    subscription_t *self = *subscription;
+    if (!self)
+        return;
+    if (self->ask && self->taken.count > 0)
+        report_taken(self);
+    ask_cancel(&self->ask);
+    ev_timer_stop(actor_loop(self->exchange->httpd->actor), &self->probe);
+    free(self->namespace);
+    free_at(subscription);
+}
+
+static void on_progress(void *context, msg_t *msg)
+{
+    subscription_t *self = context;
+    if (msg->type == MSG_bus_message) {
+        const bytes_t *envelope = &MSG_AS(bus_message, msg)->envelope;
+        self->waiting.count++;
+        self->waiting.cost += (int64_t)bus_cost(envelope->length);
+        stream_send_line(self->exchange, "message", envelope->data);
+        return;
+    }
+    int fd = socket_of(self->exchange);
+    setsockopt(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, &(int){UNACKNOWLEDGED_MAX_MS}, sizeof(int));
+    setsockopt(fd, IPPROTO_TCP, TCP_NOTSENT_LOWAT, &(int){KERNEL_UNSENT_MAX}, sizeof(int));
+    // The library holds the headers back until there is something to follow them.
+    stream_keep_alive(self->exchange);
+}
+
+// Listeners take every event for an envelope, so a stream ends without one.
+static void on_answer(void *context, UNUSED msg_t *reply, const err_t *err)
+{
+    subscription_t *self = context;
+    self->ask = NULL;
+    if (self->exchange->streaming)
+        stream_end(self->exchange);
+    else
+        exchange_error(self->exchange, err);
+}
+
+// The listener that has the namespace, unless it turns out to have gone.
+static exchange_t *find_holder(const subscription_t *self)
+{
+    zlistx_t *exchanges = self->exchange->httpd->exchanges;
+    for (exchange_t *each = zlistx_first(exchanges); each; each = zlistx_next(exchanges)) {
+        const subscription_t *other = each->subscription;
+        if (!other || !other->ask || !str_equal(other->namespace, self->namespace))
+            continue;
+        if (poll(&(struct pollfd){.fd = socket_of(each), .events = POLLRDHUP}, 1, 0) <= 0)
+            return each;
+        each->client_gone = true;
+        subscription_destroy(&each->subscription);
+        exchange_resume(each);
+    }
+    return NULL;
+}
+
+static void subscribe(subscription_t *self)
+{
+    self->ask =
+        actor_ask(self->exchange->httpd->actor, ACTOR_BUS,
+                  MSG(bus_subscribe, .namespace = self->namespace), FOR_EVER_MS, on_answer, self);
+    ask_on_progress(self->ask, on_progress);
+}
+
+static void on_probed(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    find_holder(timer->data);
+    subscribe(timer->data);
+}
+
+void exchange_subscribe(exchange_t *exchange, const char *namespace)
+{
+    subscription_t *self = exchange->subscription = xcalloc(1, sizeof *self);
+    *self = (subscription_t){.exchange = exchange, .namespace = xstrdup(namespace)};
+    ev_timer_init(&self->probe, on_probed, PROBE_S, 0);
+    self->probe.data = self;
+    exchange_t *holder = find_holder(self);
+    if (!holder) {
+        subscribe(self);
+        return;
+    }
+    // Clients take a 409 as final, so it is given only for a holder that survives a write.
+    if (holder->streaming)
+        stream_keep_alive(holder);
+    ev_timer_start(actor_loop(exchange->httpd->actor), &self->probe);
+}

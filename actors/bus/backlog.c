@@ -1,0 +1,92 @@
+#include "actors/bus/backlog.h"
+
+#include <czmq.h>
+
+enum {
+    OVERHEAD_BYTES = 512 // what a message takes beside its envelope
+};
+
+typedef struct {
+    char *shed;
+    zlistx_t *messages; // never empty
+    size_t bytes;
+} lane_t;
+
+struct backlog {
+    zlist_t *lanes; // the first is next
+    size_t bytes;
+};
+
+static size_t size_of(const msg_t *msg)
+{
+    return MSG_AS(bus_message, msg)->envelope.length + OVERHEAD_BYTES;
+}
+
+backlog_t *backlog_new(void)
+{
+    backlog_t *self = xcalloc(1, sizeof *self);
+    self->lanes = zlist_new();
+    return self;
+}
+
+void backlog_destroy(backlog_t **backlog)
+{
+    for (msg_t *msg; (msg = backlog_pop(*backlog));)
+        msg_destroy(&msg);
+    zlist_destroy(&(*backlog)->lanes);
+    free_at(backlog);
+}
+
+void backlog_push(backlog_t *self, msg_t **msg)
+{
+    const char *shed = MSG_AS(bus_message, *msg)->shed;
+    lane_t *lane = zlist_first(self->lanes);
+    while (lane && !str_equal(lane->shed, shed))
+        lane = zlist_next(self->lanes);
+    if (!lane) {
+        lane = xcalloc(1, sizeof *lane);
+        *lane = (lane_t){xstrdup(shed), zlistx_new(), 0};
+        zlist_append(self->lanes, lane);
+    }
+    lane->bytes += size_of(*msg);
+    self->bytes += size_of(*msg);
+    zlistx_add_end(lane->messages, *msg);
+    *msg = NULL;
+}
+
+// Removes the message at the lane's cursor, and the lane with its last.
+static msg_t *take(backlog_t *self, lane_t *lane)
+{
+    msg_t *msg = zlistx_detach_cur(lane->messages);
+    lane->bytes -= size_of(msg);
+    self->bytes -= size_of(msg);
+    if (zlistx_size(lane->messages) == 0) {
+        zlist_remove(self->lanes, lane);
+        zlistx_destroy(&lane->messages);
+        free(lane->shed);
+        free(lane);
+    }
+    return msg;
+}
+
+msg_t *backlog_pop(backlog_t *self)
+{
+    lane_t *lane = zlist_pop(self->lanes);
+    if (!lane)
+        return NULL;
+    zlist_append(self->lanes, lane);
+    zlistx_first(lane->messages);
+    return take(self, lane);
+}
+
+msg_t *backlog_pop_excess(backlog_t *self)
+{
+    lane_t *longest = zlist_first(self->lanes);
+    for (lane_t *lane = longest; lane; lane = zlist_next(self->lanes))
+        if (lane->bytes > longest->bytes)
+            longest = lane;
+    if (!longest || (longest->bytes <= BACKLOG_SHED_MAX && self->bytes <= BACKLOG_MAX))
+        return NULL;
+    zlistx_last(longest->messages);
+    return take(self, longest);
+}

@@ -1,0 +1,174 @@
+// A listener is an open bus_subscribe request, and its messages are that request's progress. At
+// most a window of them is with the API actor; the rest wait here, where they can be dropped
+// fairly.
+#include "actors/bus/bus.h"
+
+#include "actors/bus/backlog.h"
+#include "actors/bus/drops.h"
+#include "base/json.h"
+#include "base/log.h"
+#include "proto/bus.h"
+
+#define DROP_NO_LISTENER "no_listener"
+#define DROP_LISTENER_FULL "listener_full"
+#define DROP_LISTENER_LEFT "listener_left"
+
+enum {
+    LISTENERS_MAX = 256
+};
+
+typedef struct {
+    actor_t *actor;
+    zhashx_t *listeners; // by namespace
+    drops_t *drops;
+} bus_t;
+
+typedef struct {
+    bus_t *bus;
+    request_t *request;
+    char *namespace;
+    int64_t created_us;
+    backlog_t *backlog;
+    int64_t untaken, untaken_cost; // delivered, and not yet on their way to the client
+} listener_t;
+
+static void drop(bus_t *self, const msg_bus_message_t *message, const char *reason)
+{
+    drops_add(self->drops, message->shed, message->namespace, reason, 1);
+}
+
+// Every message that reaches a listener passes through here.
+static void deliver(listener_t *listener, const msg_bus_message_t *message)
+{
+    listener->untaken++;
+    listener->untaken_cost += (int64_t)bus_cost(message->envelope.length);
+    request_progress(listener->request, &message->head);
+}
+
+static void on_message(bus_t *self, UNUSED request_t *request, msg_bus_message_t *message)
+{
+    listener_t *listener = zhashx_lookup(self->listeners, message->namespace);
+    if (!listener) {
+        drop(self, message, DROP_NO_LISTENER);
+    } else if (listener->untaken_cost < BUS_WINDOW) {
+        deliver(listener, message);
+    } else {
+        backlog_push(listener->backlog, &(msg_t *){msg_move(&message->head)});
+        for (msg_t *msg; (msg = backlog_pop_excess(listener->backlog)); msg_destroy(&msg))
+            drop(self, MSG_AS(bus_message, msg), DROP_LISTENER_FULL);
+    }
+}
+
+static void on_taken(bus_t *self, UNUSED request_t *request, const msg_bus_taken_t *taken)
+{
+    listener_t *listener = zhashx_lookup(self->listeners, taken->namespace);
+    if (!listener)
+        return;
+    listener->untaken -= taken->count;
+    listener->untaken_cost -= taken->cost;
+    for (msg_t *msg; listener->untaken_cost < BUS_WINDOW && (msg = backlog_pop(listener->backlog));
+         msg_destroy(&msg))
+        deliver(listener, MSG_AS(bus_message, msg));
+}
+
+static void remove_listener(void *context)
+{
+    listener_t *listener = context;
+    bus_t *bus = listener->bus;
+    log_info("the listener on '%s' has left", listener->namespace);
+    if (listener->untaken > 0)
+        drops_add(bus->drops, NULL, listener->namespace, DROP_LISTENER_LEFT, listener->untaken);
+    for (msg_t *msg; (msg = backlog_pop(listener->backlog)); msg_destroy(&msg))
+        drop(bus, MSG_AS(bus_message, msg), DROP_LISTENER_LEFT);
+    request_fail(listener->request, ERR_SHUTTING_DOWN, "the server is shutting down");
+    zhashx_delete(bus->listeners, listener->namespace);
+    backlog_destroy(&listener->backlog);
+    free(listener->namespace);
+    free(listener);
+}
+
+static void on_subscribe(bus_t *self, request_t *request, const msg_bus_subscribe_t *subscribe)
+{
+    const listener_t *holder = zhashx_lookup(self->listeners, subscribe->namespace);
+    if (holder) {
+        request_fail(request, ERR_NAMESPACE_ALREADY_REGISTERED,
+                     "the namespace '%s' has had a listener since %s; stop that one first",
+                     holder->namespace, timestamp_format(holder->created_us).text);
+        return;
+    }
+    if (zhashx_size(self->listeners) == LISTENERS_MAX) {
+        request_fail(request, ERR_SERVER_BUSY, "the server is at its limit of %d listeners",
+                     LISTENERS_MAX);
+        return;
+    }
+    listener_t *listener = xcalloc(1, sizeof *listener);
+    *listener = (listener_t){.bus = self,
+                             .request = request,
+                             .namespace = xstrdup(subscribe->namespace),
+                             .created_us = clock_wall_us(),
+                             .backlog = backlog_new()};
+    zhashx_insert(self->listeners, listener->namespace, listener);
+    request_on_cancel(request, remove_listener, listener);
+    request_progress(request, MSG(ok));
+    log_info("a listener has subscribed to '%s'", listener->namespace);
+}
+
+static void on_list(bus_t *self, request_t *request, UNUSED const msg_bus_listener_list_t *list)
+{
+    autojson json_t *listeners = json_array();
+    autostrv strv_t names = {0};
+    for (listener_t *each = zhashx_first(self->listeners); each;
+         each = zhashx_next(self->listeners))
+        strv_add(&names, each->namespace);
+    strv_sort(&names);
+    for (size_t i = 0; i < names.count; i++) {
+        const listener_t *each = zhashx_lookup(self->listeners, names.items[i]);
+        json_array_append_new(listeners,
+                              json_pack("{s:s,s:s}", "namespace", each->namespace, "created_at",
+                                        timestamp_format(each->created_us).text));
+    }
+    request_reply(request, MSG(bus_listener_listing, .listeners = listeners));
+}
+
+static void on_refused(bus_t *self, UNUSED request_t *request, const msg_bus_refused_t *refused)
+{
+    drops_add(self->drops, refused->shed, NULL, refused->reason, 1);
+}
+
+static void on_sync(UNUSED bus_t *self, request_t *request, UNUSED const msg_bus_sync_t *sync)
+{
+    request_reply(request, MSG(ok));
+}
+
+static bool handle(void *self, request_t *request, msg_t *msg)
+{
+    switch (msg->type) {
+        ON(bus_message, on_message);
+        ON(bus_refused, on_refused);
+        ON(bus_sync, on_sync);
+        ON(bus_subscribe, on_subscribe);
+        ON(bus_taken, on_taken);
+        ON(bus_listener_list, on_list);
+    default:
+        return false;
+    }
+}
+
+static void *create(actor_t *actor, UNUSED const void *arguments, UNUSED err_t *err)
+{
+    bus_t *self = xcalloc(1, sizeof *self);
+    *self = (bus_t){actor, zhashx_new(), drops_new(actor)};
+    return self;
+}
+
+static void destroy(void *state)
+{
+    bus_t *self = state;
+    for (listener_t *listener; (listener = zhashx_first(self->listeners));)
+        remove_listener(listener);
+    zhashx_destroy(&self->listeners);
+    drops_destroy(&self->drops);
+    free(self);
+}
+
+const actor_class_t bus_actor = {.create = create, .handle = handle, .destroy = destroy};
