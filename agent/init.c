@@ -6,9 +6,7 @@
 #include <sys/mount.h>
 #include <sys/reboot.h>
 #include <sys/sendfile.h>
-#include <sys/socket.h>
 #include <sys/stat.h>
-#include <sys/un.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -16,14 +14,12 @@
 #include "agent/keeper.h"
 #include "agent/power.h"
 #include "agent/process.h"
+#include "agent/systemd.h"
 #include "base/file.h"
 #include "base/log.h"
 
 #define AGENT_COPY "/run/shed/shed-agent"
 #define AGENT_ON_PATH "/usr/local/bin/shed-agent"
-#define IMAGE_INIT "/sbin/init"
-#define SYSTEMD_MARK "/run/systemd/system"
-#define BUS_SOCKET "/run/dbus/system_bus_socket"
 
 typedef struct {
     const char *type, *path;
@@ -113,39 +109,6 @@ bool init_prepare(const char *name, const char *dns, err_t *err)
     return copy_agent(err);
 }
 
-// Lets an early `systemctl` wait for systemd instead of failing. It looks for the folder and then
-// calls the socket, which systemd inherits and, by its address, takes for that of dbus.socket.
-static int open_bus_early(void)
-{
-    mkdir("/run/systemd", 0755);
-    mkdir(SYSTEMD_MARK, 0755);
-    mkdir("/run/dbus", 0755);
-    const struct sockaddr_un address = {AF_UNIX, BUS_SOCKET};
-    autoclose int bus = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0);
-    bool listening = bind(bus, (const struct sockaddr *)&address, sizeof address) == 0 &&
-                     chmod(BUS_SOCKET, 0666) == 0 && listen(bus, SOMAXCONN) == 0;
-    return listening ? fd_take(&bus) : -1;
-}
-
-// Returns if the image has no systemd, or a broken one.
-static void become_systemd(void)
-{
-    autofree char *program = realpath(IMAGE_INIT, NULL);
-    if (!program || !str_ends(program, "/systemd"))
-        return;
-    autoclose int bus = open_bus_early();
-    // Process 1 drops a signal that it does not expect yet, unless the signal is blocked.
-    sigset_t held;
-    sigemptyset(&held);
-    sigaddset(&held, SIGNAL_POWEROFF);
-    sigprocmask(SIG_SETMASK, &held, NULL);
-    execl(IMAGE_INIT, IMAGE_INIT, NULL);
-    log_warn("cannot run " IMAGE_INIT ": %s; going on without it", strerror(errno));
-    rmdir(SYSTEMD_MARK);
-    unlink(BUS_SOCKET);
-    process_block_signals();
-}
-
 static _Noreturn void reap_until_poweroff(void)
 {
     const filesystem_t cgroups = {"cgroup2", "/sys/fs/cgroup", MS_NOSUID | MS_NODEV | MS_NOEXEC,
@@ -172,8 +135,9 @@ static _Noreturn void reap_until_poweroff(void)
 void init_run(listeners_t *listeners, err_t *err)
 {
     process_block_signals();
+    autoclose int subscriber = systemd_make_subscriber(); // which the keeper holds open
     if (!keeper_start(AGENT_COPY, listeners, err))
         return;
-    become_systemd();
+    systemd_become(subscriber);
     reap_until_poweroff();
 }

@@ -1,0 +1,7 @@
+// Handing process 1 to systemd while commands are running already.
+#pragma once
+
+// A socket for systemd_become(). Some process that lasts must inherit it, and need not use it.
+int systemd_make_subscriber(void);
+// Returns if the image has no systemd, or a broken one.
+void systemd_become(int subscriber);
