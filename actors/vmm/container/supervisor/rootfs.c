@@ -3,14 +3,11 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/loop.h>
-#include <linux/securebits.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/file.h>
-#include <sys/fsuid.h>
 #include <sys/ioctl.h>
 #include <sys/mount.h>
-#include <sys/prctl.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -128,19 +125,13 @@ static bool map_ids(const char *path, int user_namespace, err_t *err)
 // host root's capabilities, without which the overlay would use another format than a VM's.
 static bool mount_overlay(uid_t owner, const char *target, err_t *err)
 {
-    int bits = prctl(PR_GET_SECUREBITS);
-    if (prctl(PR_SET_SECUREBITS, bits | SECBIT_NO_SETUID_FIXUP) != 0)
-        return err_errno(err, "cannot keep root's capabilities");
-    setfsgid(owner);
-    setfsuid(owner);
+    if (!spaces_act_as(owner, err))
+        return false;
     bool mounted = mount("overlay", target, "overlay", MS_NODEV,
                          "lowerdir=" LOWER ",upperdir=" UPPER "/data,workdir=" UPPER "/work,"
                          "redirect_dir=on,index=off,metacopy=off,xino=auto") == 0 ||
                    err_errno(err, "cannot overlay the upper disk on the image");
-    setfsuid(0);
-    setfsgid(getegid());
-    prctl(PR_SET_SECUREBITS, bits);
-    return mounted;
+    return spaces_act_as(0, err) && mounted;
 }
 
 bool rootfs_mount(rootfs_t *rootfs, const spaces_t *spaces, const char *target, err_t *err)

@@ -17,7 +17,7 @@ typedef struct {
 
 // Fails if the upper is mounted already.
 bool rootfs_attach(const char *lower, const char *upper, rootfs_t *rootfs, err_t *err);
-// Mounts the overlay on `target`. It clears the caller's parent-death signal.
+// Mounts the overlay on `target`.
 bool rootfs_mount(rootfs_t *rootfs, const spaces_t *spaces, const char *target, err_t *err);
 // Waits for the kernel to finish with the upper of a container that has ended.
 bool rootfs_await_unmounted(const char *upper, err_t *err);

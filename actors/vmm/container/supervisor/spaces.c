@@ -3,10 +3,12 @@
 #include <fcntl.h>
 #include <linux/if.h>
 #include <linux/if_tun.h>
+#include <linux/securebits.h>
 #include <sched.h>
 #include <signal.h>
 #include <string.h>
 #include <sys/ioctl.h>
+#include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -23,6 +25,14 @@ enum {
 pid_t spaces_fork(int flags)
 {
     return (pid_t)syscall(SYS_clone, (unsigned long)flags | SIGCHLD, NULL, NULL, NULL, NULL);
+}
+
+bool spaces_act_as(uid_t id, err_t *err)
+{
+    int bits = prctl(PR_GET_SECUREBITS);
+    return (prctl(PR_SET_SECUREBITS, bits | SECBIT_NO_SETUID_FIXUP) == 0 && setegid(id) == 0 &&
+            seteuid(id) == 0 && prctl(PR_SET_SECUREBITS, bits) == 0) ||
+           err_errno(err, "cannot act as user %u", id);
 }
 
 static int open_in_proc(pid_t pid, const char *name, int flags, err_t *err)
@@ -59,12 +69,15 @@ bool spaces_make(int slot, spaces_t *spaces, err_t *err)
     if (slot >= SLOTS)
         return err_set(err, "the host has over %d loop devices in use; stop some sheds", SLOTS);
     spaces->first_id = FIRST_ID + (uid_t)slot * GUEST_IDS;
+    // The maker of a namespace is charged for all in it, and root has only 128 inotify instances.
+    if (!spaces_act_as(spaces->first_id, err))
+        return false;
     pid_t holder = spaces_fork(CLONE_NEWUSER | CLONE_NEWNET);
     while (holder == 0)
         pause();
     if (holder < 0)
         return err_errno(err, "cannot make a user namespace (see user.max_user_namespaces)");
-    bool made = write_map(holder, "uid_map", spaces->first_id, err) &&
+    bool made = spaces_act_as(0, err) && write_map(holder, "uid_map", spaces->first_id, err) &&
                 write_map(holder, "gid_map", spaces->first_id, err) &&
                 (spaces->user = open_in_proc(holder, "ns/user", O_RDONLY, err)) >= 0 &&
                 (spaces->net = open_in_proc(holder, "ns/net", O_RDONLY, err)) >= 0;

@@ -21,6 +21,7 @@ enum {
     NET_RESTART_S = 1
 };
 
+// This must be done again after any change of credentials.
 static bool tie_to(int supervisor, err_t *err)
 {
     return (prctl(PR_SET_PDEATHSIG, SIGKILL) == 0 &&
