@@ -72,6 +72,9 @@ bool yaml_as_duration(const yaml_value_t *value, int64_t min, int64_t max, int64
                       err_t *err);
 bool yaml_as_size(const yaml_value_t *value, int64_t min, int64_t max, int64_t *out, err_t *err);
 
+// Adds a warning for each of a map's first few keys that are not among the NULL-terminated `known`.
+void yaml_warn_unknown(const yaml_value_t *map, const char *const *known, strv_t *warnings);
+
 // "FILE:LINE: outer.inner[2]", to begin a warning with. The caller frees it.
 char *yaml_where(const yaml_value_t *value);
 // Sets an error about a value, and returns false.

@@ -158,3 +158,21 @@ bool yaml_as_size(const yaml_value_t *value, int64_t min, int64_t max, int64_t *
     *out = bytes;
     return true;
 }
+
+void yaml_warn_unknown(const yaml_value_t *map, const char *const *known, strv_t *warnings)
+{
+    const size_t most = 20;
+    for (size_t i = 0; map && map->kind == YAML_MAP && i < map->count; i++) {
+        const char *const *key = known;
+        while (*key && !str_equal(*key, map->items[i]->key))
+            key++;
+        if (*key || warnings->count >= most)
+            continue;
+        autofree char *where = yaml_where(map->items[i]);
+        const char *nearest = text_nearest(map->items[i]->key, known);
+        if (nearest)
+            strv_addf(warnings, "%s: unknown key, ignored; did you mean '%s'?", where, nearest);
+        else
+            strv_addf(warnings, "%s: unknown key, ignored", where);
+    }
+}
