@@ -1,5 +1,5 @@
 # The room, for unit tests.
-shed_room(shed_agent shed_proto)
+shed_room(shed_agent shed_sdk shed_proto)
 
 # The program depends on nothing in the guest, so it is static, which rules out the sanitizers: it
 # compiles its share of the other rooms again. Every boot unpacks it, so it is kept small.
@@ -10,7 +10,8 @@ file(GLOB sources CONFIGURE_DEPENDS *.c)
 foreach(shared base/buf base/clock base/err base/file base/http_server base/json base/log base/mem
                base/os_linux base/relay base/sock base/strv base/text base/textfile base/units
                base/yaml base/yaml_getters proto/agentproto proto/bus proto/envelope proto/errors
-               proto/json_scan proto/proxy proto/uuid)
+               proto/json_scan proto/proxy proto/uuid extensions/sdk/agent_link extensions/sdk/error
+               extensions/sdk/message extensions/sdk/publisher)
   list(APPEND sources ${PROJECT_SOURCE_DIR}/${shared}.c)
 endforeach()
 add_executable(shed-agent ${sources})

@@ -1,11 +1,14 @@
 #include "agent/network.h"
 
 #include <arpa/inet.h>
+#include <fcntl.h>
 #include <net/if.h>
 #include <net/route.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/ioctl.h>
+
+#include "base/file.h"
 
 static struct ifreq request_for(const char *device)
 {
@@ -57,6 +60,16 @@ static bool set_gateway(int fd, const char *gateway, err_t *err)
            (ioctl(fd, SIOCADDRT, &route) == 0 || err_errno(err, "cannot route by %s", gateway));
 }
 
+// The host carries no IPv6, so the card would call for a router for ever. A kernel without IPv6 has
+// no such setting.
+static void disable_ipv6(const char *device)
+{
+    autofree char *path = xasprintf("/proc/sys/net/ipv6/conf/%s/disable_ipv6", device);
+    autoclose int fd = open(path, O_WRONLY | O_CLOEXEC);
+    if (fd >= 0)
+        fd_write_all(fd, "1", 1);
+}
+
 bool network_configure(const cmdline_t *cmdline, err_t *err)
 {
     autoclose int fd = socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0);
@@ -65,6 +78,7 @@ bool network_configure(const cmdline_t *cmdline, err_t *err)
     if (!bring_up(fd, "lo", err))
         return false;
     const char *card = cmdline->device ? cmdline->device : "eth0";
+    disable_ipv6(card);
     if (cmdline->address &&
         !(set_address(fd, card, SIOCSIFADDR, cmdline->address, err) &&
           (!cmdline->netmask || set_address(fd, card, SIOCSIFNETMASK, cmdline->netmask, err)) &&

@@ -110,19 +110,6 @@ static char *show_source(const json_t *row, UNUSED const char *key)
     return project ? show_text(project, "source") : show_text(row, "repo");
 }
 
-static char *show_extensions(const json_t *row, const char *key)
-{
-    autostrv strv_t parts = {0};
-    const char *name;
-    const json_t *health;
-    json_object_foreach(json_object_get(row, key), name, health)
-    {
-        strv_addf(&parts, "%s (guest %s, host %s)", name, text_of(health, "guest"),
-                  text_of(health, "host"));
-    }
-    return strv_join(&parts, ", ");
-}
-
 typedef enum {
     IN_BRIEF = 1, // the plain table
     IN_WIDE = 2,  // the table of -v
@@ -150,7 +137,6 @@ static const struct {
     {"PID", NULL, "pid", show_number, 0},
     {"Rootfs", NULL, "rootfs_path", show_text, 0},
     {"Last healthy", NULL, "last_healthy", show_date, 0},
-    {"Extensions", NULL, "extensions", show_extensions, 0},
 };
 
 static void print_table(const json_t *rows, int views)
@@ -178,6 +164,28 @@ static void print_table(const json_t *rows, int views)
     }
 }
 
+static void print_extensions(json_t *extensions)
+{
+    autostrv strv_t names = {0};
+    size_t width = 19;
+    for (void *at = json_object_iter(extensions); at; at = json_object_iter_next(extensions, at)) {
+        const char *name = json_object_iter_key(at);
+        strv_add(&names, name);
+        width = strlen(name) > width ? strlen(name) : width;
+    }
+    strv_sort(&names);
+    if (names.count > 0)
+        out_line("Extensions:");
+    for (size_t i = 0; i < names.count; i++) {
+        const json_t *health = json_object_get(extensions, names.items[i]);
+        out_line("  %s:%*s guest=%s  host=%s", names.items[i],
+                 (int)(width - strlen(names.items[i])), "", text_of(health, "guest"),
+                 text_of(health, "host"));
+        if (json_get_string(health, "error"))
+            out_block(4, text_of(health, "error"));
+    }
+}
+
 static void print_block(const json_t *row)
 {
     autotable table_t table = {0};
@@ -190,6 +198,7 @@ static void print_block(const json_t *row)
         table_end_row(&table);
     }
     table_print(&table);
+    print_extensions(json_object_get(row, "extensions"));
     if (json_get_string(row, "error")) {
         out_line("Error:");
         out_block(2, text_of(row, "error"));

@@ -138,6 +138,14 @@ static void *create(actor_t *actor, const void *arguments, err_t *err)
     return self;
 }
 
+static void stop(void *state)
+{
+    httpd_t *self = state;
+    for (exchange_t *each = zlistx_first(self->exchanges); each;
+         each = zlistx_next(self->exchanges))
+        subscription_settle(each->subscription);
+}
+
 static void destroy(void *state)
 {
     httpd_t *self = state;
@@ -156,4 +164,4 @@ static void destroy(void *state)
     free(self);
 }
 
-const actor_class_t api_actor = {.create = create, .destroy = destroy};
+const actor_class_t api_actor = {.create = create, .stop = stop, .destroy = destroy};

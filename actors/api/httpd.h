@@ -66,6 +66,8 @@ void gather_destroy(gather_t **gather);
 // subscription.c
 // The library has taken every event.
 void subscription_drained(subscription_t *subscription);
+// Tells the bus actor what was taken, which it would otherwise count as lost. Takes NULL too.
+void subscription_settle(subscription_t *subscription);
 // Frees the namespace, if `*subscription` is one.
 void subscription_destroy(subscription_t **subscription);
 

@@ -36,8 +36,10 @@ static int socket_of(const exchange_t *exchange)
         ->connect_fd;
 }
 
-static void report_taken(subscription_t *self)
+void subscription_settle(subscription_t *self)
 {
+    if (!self || !self->ask || self->taken.count == 0)
+        return;
     actor_tell(self->exchange->httpd->actor, ACTOR_BUS,
                MSG(bus_taken, .namespace = self->namespace, .count = self->taken.count,
                    .cost = self->taken.cost));
@@ -49,8 +51,8 @@ void subscription_drained(subscription_t *self)
     self->taken.count += self->waiting.count;
     self->taken.cost += self->waiting.cost;
     self->waiting = (amount_t){0};
-    if (self->ask && self->taken.cost >= BUS_WINDOW / 2)
-        report_taken(self);
+    if (self->taken.cost >= BUS_WINDOW / 2)
+        subscription_settle(self);
 }
 
 void subscription_destroy(subscription_t **subscription)
@@ -58,8 +60,7 @@ void subscription_destroy(subscription_t **subscription)
     subscription_t *self = *subscription;
     if (!self)
         return;
-    if (self->ask && self->taken.count > 0)
-        report_taken(self);
+    subscription_settle(self);
     ask_cancel(&self->ask);
     ev_timer_stop(actor_loop(self->exchange->httpd->actor), &self->probe);
     free(self->namespace);

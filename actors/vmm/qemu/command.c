@@ -48,8 +48,6 @@ static char *kernel_line(const machine_t *machine, const qemu_run_t *run)
         // Otherwise each further processor spends a quarter of a second measuring this.
         strv_addf(&words, "lpj=%" PRId64, run->tsc_khz * 1000 / GUEST_HZ);
     }
-    // shed-net carries no IPv6, so eth0 would call for a router for ever. Loopback keeps ::1.
-    strv_add(&words, "sysctl.net.ipv6.conf.default.disable_ipv6=1");
     strv_addf(&words, "shed.name=%s", machine->name);
     strv_extend(&words, STRINGS("shed.upper=/dev/vda", "shed.lower=/dev/vdb"));
     strv_addf(&words, "shed.mtu=%d", run->mtu);
