@@ -1,13 +1,17 @@
 // Commands that change a shed's state: create, start, stop and delete.
 #include <limits.h>
+#include <string.h>
 
 #include "base/clock.h"
+#include "base/file.h"
+#include "base/text.h"
 #include "base/units.h"
 #include "cli/commands.h"
 #include "cli/locate.h"
 #include "cli/output.h"
 #include "cli/tunnel_state.h"
 #include "proto/errors.h"
+#include "proto/mounts.h"
 #include "proto/names.h"
 
 #define UPPER_SIZE_MIN ((int64_t)GIB)
@@ -45,6 +49,47 @@ static bool read_upper_size(const args_t *args, int64_t *bytes, err_t *err)
                    text);
 }
 
+// Whether it exists is the server's to judge, which may be on another machine.
+static json_t *directory(const char *flag, const char *typed, err_t *err)
+{
+    autofree char *expanded = path_expand(typed);
+    autofree char *absolute = path_absolute(expanded);
+    // What ".." means depends on symlinks, and the mount needs a name.
+    autofree char *real = strstr(typed, "..") ? realpath(absolute, NULL) : NULL;
+    autofree char *path = mount_path_tidy(real ? real : absolute);
+    const char *fault = *typed ? mount_path_fault(path) : "must not be empty";
+    if (!fault)
+        return json_string(path);
+    autofree char *shown = text_clean(typed, strlen(typed), TEXT_ONE_LINE);
+    err_code(err, ERR_INVALID_LOCAL_DIR, "--%s '%s' %s", flag, shown, fault);
+    return NULL;
+}
+
+static bool put_project(const args_t *args, json_t *body, err_t *err)
+{
+    const char *repo = args_value(args, "repo"), *local_dir = args_value(args, "local-dir");
+    autostrv strv_t add_dirs = {0};
+    args_values(args, "add-dir", &add_dirs);
+    if (repo && local_dir)
+        return err_set(err, "--repo and --local-dir exclude each other; clone or mount, not both");
+    if (add_dirs.count && !local_dir)
+        return err_set(err, "--add-dir needs --local-dir, for the project's main directory");
+    if (args_count(args, "local-dir") > 1)
+        return err_set(err, "--local-dir takes one directory; give the others with --add-dir");
+    json_put_string(body, "repo", repo);
+    if (args_count(args, "no-provision"))
+        json_object_set_new(body, "no_provision", json_true());
+    if (local_dir && json_object_set_new(body, "local_dir", directory("local-dir", local_dir, err)))
+        return false;
+    autojson json_t *list = json_array();
+    for (size_t i = 0; i < add_dirs.count; i++)
+        if (json_array_append_new(list, directory("add-dir", add_dirs.items[i], err)))
+            return false;
+    if (add_dirs.count)
+        json_object_set(body, "add_dirs", list);
+    return true;
+}
+
 // The limits of CPUs and memory are the server's to judge; 0 asks for its default.
 static json_t *create_body(const args_t *args, err_t *err)
 {
@@ -79,7 +124,7 @@ static bool run_create(const args_t *args, err_t *err)
         .if_abandoned = "The server removes the unfinished shed.",
         .if_slow = RAISE_TIMEOUT,
     };
-    if (!body || !read_timeout(args, &request.timeout_ms, err))
+    if (!body || !put_project(args, body, err) || !read_timeout(args, &request.timeout_ms, err))
         return false;
     const client_server_t *server = locate_server(cli, err);
     if (!server)
@@ -107,13 +152,18 @@ const args_command_t create_command = {
     .details = "A name has lowercase letters, digits and hyphens, and begins with a letter.\n"
                "A server's first create builds its base image, which takes a few minutes.\n"
                "Ctrl-C cancels, and leaves nothing behind.",
-    .flags = ARGS_FLAGS({"image", 'i', "IMAGE", "Image to boot (default: the server's)"},
+    .flags = ARGS_FLAGS({"repo", 'r', "REPO", "Repository to clone: owner/name, or a URL"},
+                        {"local-dir", 0, "DIR", "Directory of the server's to mount and land in"},
+                        {"add-dir", 0, "DIR", "Another directory to mount beside it; repeatable"},
+                        {"no-provision", 0, NULL, "Do not provision it"},
+                        {"image", 'i', "IMAGE", "Image to boot (default: the server's)"},
                         {"backend", 0, "BACKEND", "Backend to run it on (default: the server's)"},
                         {"cpus", 0, "N", "Number of CPUs (default: the server's)"},
                         {"memory", 0, "MB", "Memory in megabytes (default: the server's)"},
                         {"upper-size", 0, "SIZE", "Size of its writable disk, from 1G to 100G"},
                         TIMEOUT_FLAG),
     .examples = "shed create demo\n"
+                "shed create app --local-dir . --add-dir ../lib\n"
                 "shed create big --cpus 8 --memory 16384 --upper-size 40G\n"
                 "shed create web --server lab",
     .run = run_create,

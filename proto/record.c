@@ -7,6 +7,8 @@
 typedef enum {
     TEXT,
     NUMBER,
+    FLAG,
+    MOUNTS,
 } kind_t;
 
 typedef struct {
@@ -30,6 +32,10 @@ static const field_t fields[] = {
     {KEY(upper_size_bytes, NULL), NUMBER, false},
     {KEY(image, "image"), TEXT, false},
     {KEY(lower_digest, "image_digest"), TEXT, false},
+    {KEY(repo, "repo"), TEXT, false},
+    {KEY(project_mounts, "project_mounts"), MOUNTS, false},
+    {KEY(landing_dir, "landing_dir"), TEXT, false},
+    {KEY(no_provision, NULL), FLAG, false},
 };
 
 #define EACH_FIELD(field)                                                                          \
@@ -47,6 +53,7 @@ void record_free(record_t *record)
     for (EACH_FIELD(field))
         if (field->kind == TEXT)
             free_at(slot(record, field));
+    mounts_free(&record->project_mounts);
     *record = (record_t){0};
 }
 
@@ -62,10 +69,17 @@ static void put_fields(json_t *json, const record_t *record, bool api)
     json_put_string(json, "status", shed_status_name(record->status));
     for (EACH_FIELD(field)) {
         const char *key = api ? field->api_key : field->key;
-        if (key && field->kind == TEXT)
-            json_put_string(json, key, *(char **)slot(record, field));
-        else if (key)
-            json_put_int(json, key, *(int64_t *)slot(record, field));
+        const void *value = slot(record, field);
+        if (!key)
+            continue;
+        if (field->kind == TEXT)
+            json_put_string(json, key, *(char *const *)value);
+        else if (field->kind == NUMBER)
+            json_put_int(json, key, *(const int64_t *)value);
+        else if (field->kind == FLAG && *(const bool *)value)
+            json_object_set_new(json, key, json_true());
+        else if (field->kind == MOUNTS && ((const mount_list_t *)value)->count)
+            json_object_set_new(json, key, mounts_to_json(value, !api));
     }
 }
 
@@ -89,13 +103,18 @@ static bool read_field(const json_t *json, const field_t *field, record_t *recor
     const json_t *value = json_object_get(json, field->key);
     if (!value || json_is_null(value))
         return !field->required || err_set(err, "'%s' is missing", field->key);
+    if (field->kind == MOUNTS)
+        return mounts_from_json(value, slot(record, field), err) ||
+               err_wrap(err, "'%s'", field->key);
+    static const char *const kinds[] = {"a string", "a whole number", "true or false"};
     if (field->kind == TEXT && json_is_string(value))
         *(char **)slot(record, field) = xstrdup(json_string_value(value));
     else if (field->kind == NUMBER && json_is_integer(value) && json_integer_value(value) >= 0)
         *(int64_t *)slot(record, field) = json_integer_value(value);
+    else if (field->kind == FLAG && json_is_boolean(value))
+        *(bool *)slot(record, field) = json_is_true(value);
     else
-        return err_set(err, "'%s' is not %s", field->key,
-                       field->kind == TEXT ? "a string" : "a whole number");
+        return err_set(err, "'%s' is not %s", field->key, kinds[field->kind]);
     return true;
 }
 

@@ -1,7 +1,7 @@
 // A shed's record, as it is stored in metadata.json and as the API shows it.
 #pragma once
 
-#include "base/json.h"
+#include "proto/mounts.h"
 
 enum {
     RECORD_VERSION = 3 // the Go shed's, whose fields these are
@@ -25,6 +25,10 @@ typedef struct {
     int64_t upper_size_bytes;
     char *image, *lower_digest;
     char *ip_address;
+    char *repo;        // without any credentials
+    char *landing_dir; // NULL for the guest's home
+    mount_list_t project_mounts;
+    bool no_provision;
 } record_t;
 
 #define autorecord __attribute__((cleanup(record_free)))

@@ -1,6 +1,7 @@
 // The routes of a shed's life.
 #include "actors/api/routes.h"
 
+#include "proto/mounts.h"
 #include "proto/names.h"
 
 static void answer_listing(exchange_t *exchange, msg_t *reply)
@@ -72,7 +73,24 @@ static bool check_unused(const json_t *body, const char *key, err_t *err)
            err_code(err, ERR_INVALID_REQUEST, "this server does not support '%s'", key);
 }
 
-static bool check_create(const json_t *body, err_t *err)
+static bool check_flag(const json_t *body, const char *key, err_t *err)
+{
+    const json_t *value = json_object_get(body, key);
+    return !value || json_is_null(value) || json_is_boolean(value) ||
+           err_code(err, ERR_INVALID_REQUEST, "'%s' must be true or false", key);
+}
+
+static bool read_strings(const json_t *body, const char *key, strv_t *strings, err_t *err)
+{
+    const json_t *list = json_object_get(body, key);
+    for (size_t i = 0; json_is_string(json_array_get(list, i)); i++)
+        strv_add(strings, json_string_value(json_array_get(list, i)));
+    return !list || json_is_null(list) ||
+           (json_is_array(list) && strings->count == json_array_size(list)) ||
+           err_code(err, ERR_INVALID_REQUEST, "'%s' must be a list of strings", key);
+}
+
+static bool check_create(const json_t *body, strv_t *add_dirs, err_t *err)
 {
     return name_check_shed(json_get_string(body, "name"), err) &&
            check_type(body, "image", JSON_STRING, err) &&
@@ -80,8 +98,12 @@ static bool check_create(const json_t *body, err_t *err)
            check_type(body, "cpus", JSON_INTEGER, err) &&
            check_type(body, "memory_mb", JSON_INTEGER, err) &&
            check_type(body, "upper_size_bytes", JSON_INTEGER, err) &&
-           check_unused(body, "repo", err) && check_unused(body, "local_dir", err) &&
-           check_unused(body, "add_dirs", err) && check_unused(body, "from_snapshot", err);
+           check_type(body, "repo", JSON_STRING, err) &&
+           check_type(body, "local_dir", JSON_STRING, err) &&
+           read_strings(body, "add_dirs", add_dirs, err) && check_flag(body, "no_provision", err) &&
+           mounts_check_choice(json_get_string(body, "local_dir"), add_dirs->count > 0,
+                               !str_empty(json_get_string(body, "repo")), err) &&
+           check_unused(body, "from_snapshot", err);
 }
 
 void route_shed_create(exchange_t *exchange)
@@ -94,7 +116,8 @@ void route_shed_create(exchange_t *exchange)
         exchange_fail(exchange, ERR_INVALID_SHED_NAME, "invalid request body: %s", err.text);
         return;
     }
-    if (!check_create(body, &err)) {
+    autostrv strv_t add_dirs = {0};
+    if (!check_create(body, &add_dirs, &err)) {
         exchange_error(exchange, &err);
         return;
     }
@@ -104,6 +127,9 @@ void route_shed_create(exchange_t *exchange)
         MSG(shed_create, .name = json_get_string(body, "name"),
             .image = json_get_string(body, "image"), .backend = json_get_string(body, "backend"),
             .cpus = json_get_int(body, "cpus"), .memory_mb = json_get_int(body, "memory_mb"),
-            .upper_size_bytes = json_get_int(body, "upper_size_bytes")),
+            .upper_size_bytes = json_get_int(body, "upper_size_bytes"),
+            .repo = json_get_string(body, "repo"), .local_dir = json_get_string(body, "local_dir"),
+            .add_dirs = strv_view(&add_dirs),
+            .no_provision = json_is_true(json_object_get(body, "no_provision"))),
         TIMEOUT_SLOW_MS, answer_created);
 }

@@ -128,6 +128,12 @@ static bool await_agent(lifecycle_t *shed, err_t *err)
     return !worker_cancelled(shed->worker) && explain_boot_failure(shed, err);
 }
 
+// Makes a guest whose agent has answered ready for use. A failure undoes the create or the start.
+static bool furnish(UNUSED lifecycle_t *shed, UNUSED bool first_boot, UNUSED err_t *err)
+{
+    return true;
+}
+
 static msg_t *ensure_image(lifecycle_t *shed, const char *ref, err_t *err)
 {
     return worker_call(shed->worker, ACTOR_STORE, MSG(image_ensure, .ref = ref), TIMEOUT_SLOW_MS,
@@ -147,7 +153,7 @@ static bool build_and_boot(lifecycle_t *shed, const msg_image_ready_t *image, co
     // The record is flushed while the guest boots.
     observe(shed);
     return instance_save(&shed->instance, &shed->record, err) && await_agent(shed, err) &&
-           instance_commit(&shed->instance, err);
+           furnish(shed, true, err) && instance_commit(&shed->instance, err);
 }
 
 // An earlier create of this name may have failed to undo itself.
@@ -191,7 +197,8 @@ bool lifecycle_start(lifecycle_t *shed, err_t *err)
     if (!reply || !end_machine(shed, err))
         return false;
     worker_say(shed->worker, "Booting (%s, %s)...", shed->driver->name, how);
-    bool started = launch(shed, MSG_AS(image_ready, reply), err) && await_agent(shed, err);
+    bool started = launch(shed, MSG_AS(image_ready, reply), err) && await_agent(shed, err) &&
+                   furnish(shed, false, err);
     if (!started)
         halt(shed, &(err_t){0});
     note_status(shed);

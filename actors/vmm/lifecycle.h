@@ -12,6 +12,7 @@ typedef struct {
     const backend_config_t *config;
     instance_t instance;
     record_t record; // kept up to date
+    char *repo;      // for a create: as typed, so it may hold credentials; NULL for none
 } lifecycle_t;
 
 typedef bool lifecycle_fn(lifecycle_t *shed, err_t *err);

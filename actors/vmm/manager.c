@@ -129,6 +129,7 @@ static void on_job_done(void *context, void *argument)
         forget(machine);
     record_free(&job->shed.record);
     instance_free(&job->shed.instance);
+    free(job->shed.repo);
 }
 
 static void abort_job(void *context)
@@ -138,7 +139,8 @@ static void abort_job(void *context)
         worker_cancel(machine->worker);
 }
 
-static bool begin(manager_t *self, request_t *request, lifecycle_fn *step, const json_t *json)
+static bool begin(manager_t *self, request_t *request, lifecycle_fn *step, const json_t *json,
+                  const char *repo)
 {
     static const worker_class_t job_class = {run_job, on_job_done, on_job_progress};
     err_t err;
@@ -167,6 +169,7 @@ static bool begin(manager_t *self, request_t *request, lifecycle_fn *step, const
         .config = server_config_backend(config, self->driver->name),
         .instance = instance_at(config->state_dir, record.name),
         .record = record,
+        .repo = xstrdup(repo),
     };
     record = (record_t){0};
     machine->request = request;
@@ -182,15 +185,16 @@ static bool handle(void *state, request_t *request, msg_t *msg)
     manager_t *self = state;
     switch (msg->type) {
     case MSG_machine_create:
-        return begin(self, request, lifecycle_create, MSG_AS(machine_create, msg)->record);
+        return begin(self, request, lifecycle_create, MSG_AS(machine_create, msg)->record,
+                     MSG_AS(machine_create, msg)->repo);
     case MSG_machine_start:
-        return begin(self, request, lifecycle_start, MSG_AS(machine_start, msg)->record);
+        return begin(self, request, lifecycle_start, MSG_AS(machine_start, msg)->record, NULL);
     case MSG_machine_adopt:
-        return begin(self, request, lifecycle_adopt, MSG_AS(machine_adopt, msg)->record);
+        return begin(self, request, lifecycle_adopt, MSG_AS(machine_adopt, msg)->record, NULL);
     case MSG_machine_stop:
-        return begin(self, request, lifecycle_stop, MSG_AS(machine_stop, msg)->record);
+        return begin(self, request, lifecycle_stop, MSG_AS(machine_stop, msg)->record, NULL);
     case MSG_machine_delete:
-        return begin(self, request, lifecycle_delete, MSG_AS(machine_delete, msg)->record);
+        return begin(self, request, lifecycle_delete, MSG_AS(machine_delete, msg)->record, NULL);
     case MSG_machine_abort:
         abort_job(zhashx_lookup(self->machines, MSG_AS(machine_abort, msg)->name));
         return true;

@@ -11,6 +11,7 @@ typedef struct {
     op_kind_t kind;
     request_t *request;
     record_t wanted;
+    char *repo;
     bool aborted;
 } op_t;
 
@@ -31,6 +32,7 @@ static void drop_op(op_t *op)
 {
     zlist_remove(op->shed->ops, op);
     record_free(&op->wanted);
+    free(op->repo);
     free(op);
 }
 
@@ -188,7 +190,7 @@ static void begin(shed_t *shed, op_t *op)
         request_progress(op->request, MSG(progress, .message = "Starting..."));
     autojson json_t *record = record_to_json(&shed->record);
     const msg_t *const steps[] = {
-        [OP_CREATE] = MSG(machine_create, .record = record),
+        [OP_CREATE] = MSG(machine_create, .record = record, .repo = op->repo),
         [OP_START] = MSG(machine_start, .record = record),
         [OP_WAKE] = MSG(machine_start, .record = record),
         [OP_STOP] = MSG(machine_stop, .record = record),
@@ -239,7 +241,7 @@ static void on_cancel(void *context)
     }
 }
 
-void shed_submit(shed_t *shed, op_kind_t kind, request_t *request, record_t *wanted)
+void shed_submit(shed_t *shed, op_kind_t kind, request_t *request, wanted_t *wanted)
 {
     op_t *current = zlist_head(shed->ops);
     bool leaving =
@@ -256,8 +258,9 @@ void shed_submit(shed_t *shed, op_kind_t kind, request_t *request, record_t *wan
     op_t *op = xcalloc(1, sizeof *op);
     *op = (op_t){.shed = shed, .kind = kind, .request = request};
     if (wanted) {
-        op->wanted = *wanted;
-        *wanted = (record_t){0};
+        op->wanted = wanted->record;
+        wanted->record = (record_t){0};
+        op->repo = str_empty(wanted->repo) ? NULL : xstrdup(wanted->repo);
     }
     zlist_append(shed->ops, op);
     if (request)

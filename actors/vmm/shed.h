@@ -35,13 +35,19 @@ typedef struct {
     zlist_t *ops;                     // the first one is in progress
 } shed_t;
 
+// What a create asks for.
+typedef struct {
+    record_t record;
+    const char *repo; // as typed, so it may hold credentials; NULL for none
+} wanted_t;
+
 // The entry of that name, made if need be.
 shed_t *shed_entry(shed_table_t *table, const char *name);
 void shed_destroy(shed_t **shed);
 
-// Queues an operation, which answers `request`. `wanted` is the record to create, and is taken.
+// Queues an operation, which answers `request`. A create's `wanted->record` is taken.
 // The entry may be gone when this returns.
-void shed_submit(shed_t *shed, op_kind_t kind, request_t *request, record_t *wanted);
+void shed_submit(shed_t *shed, op_kind_t kind, request_t *request, wanted_t *wanted);
 // The API's object.
 json_t *shed_to_api(const shed_t *shed);
 void shed_fail_not_found(request_t *request, const char *name);

@@ -4,6 +4,7 @@
 #include "actors/vmm/shed.h"
 #include "base/log.h"
 #include "proto/names.h"
+#include "proto/repo.h"
 
 const driver_t *backends_find(const backends_t *backends, const char *name)
 {
@@ -77,10 +78,20 @@ static char *record_time(void)
     return xstrdup(timestamp_format(clock_wall_us() / 1000000 * 1000000).text);
 }
 
+static bool plan_project(const msg_shed_create_t *create, record_t *record, err_t *err)
+{
+    record->no_provision = create->no_provision;
+    if (!mounts_plan(create->local_dir, create->add_dirs, &record->project_mounts, err))
+        return false;
+    if (record->project_mounts.count)
+        record->landing_dir = xstrdup(record->project_mounts.items[0].target);
+    return str_empty(create->repo) || repo_check(create->repo, err);
+}
+
 static bool plan(const shed_table_t *self, const msg_shed_create_t *create, record_t *record,
                  err_t *err)
 {
-    if (!name_check_shed(create->name, err))
+    if (!name_check_shed(create->name, err) || !plan_project(create, record, err))
         return false;
     const driver_t *driver = choose_backend(self->backends, create->backend, err);
     if (!driver)
@@ -101,11 +112,12 @@ static bool plan(const shed_table_t *self, const msg_shed_create_t *create, reco
 static void on_create(shed_table_t *self, request_t *request, const msg_shed_create_t *create)
 {
     err_t err;
-    autorecord record_t wanted = {0};
-    if (plan(self, create, &wanted, &err))
+    wanted_t wanted = {.repo = create->repo};
+    if (plan(self, create, &wanted.record, &err))
         shed_submit(shed_entry(self, create->name), OP_CREATE, request, &wanted);
     else
         request_error(request, &err);
+    record_free(&wanted.record);
 }
 
 static bool submit(shed_table_t *self, request_t *request, op_kind_t kind, const char *name)
