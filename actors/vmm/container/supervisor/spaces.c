@@ -73,8 +73,9 @@ bool spaces_make(int slot, spaces_t *spaces, err_t *err)
     if (!spaces_act_as(spaces->first_id, err))
         return false;
     pid_t holder = spaces_fork(CLONE_NEWUSER | CLONE_NEWNET);
-    while (holder == 0)
-        pause();
+    if (holder == 0)
+        for (;;)
+            pause();
     if (holder < 0)
         return err_errno(err, "cannot make a user namespace (see user.max_user_namespaces)");
     bool made = spaces_act_as(0, err) && write_map(holder, "uid_map", spaces->first_id, err) &&

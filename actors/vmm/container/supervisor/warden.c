@@ -77,9 +77,10 @@ static bool run_runc(const plan_t *plan, const json_t *config, err_t *err)
     if (!json_write_file(STAGE "/config.json", config, err))
         return false;
     autofree char *count = xasprintf("%zu", plan->ports.count);
+    const char *state = STAGE "/runc";
     // Our environment may hold NOTIFY_SOCKET or LISTEN_FDS, which runc would pass to the guest.
-    proc_spec_t spec = {.argv = STRINGS(plan->runc, "--root", STAGE "/runc", "run", "--detach",
-                                        "--bundle", STAGE, "--preserve-fds", count, "shed"),
+    proc_spec_t spec = {.argv = STRINGS(plan->runc, "--root", state, "run", "--detach", "--bundle",
+                                        STAGE, "--preserve-fds", count, "shed"),
                         .env = STRINGS("PATH=/usr/sbin:/usr/bin:/sbin:/bin"),
                         .output = STDERR_FILENO};
     for (size_t i = 0; i < plan->ports.count; i++)
