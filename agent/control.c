@@ -8,7 +8,9 @@
 #include "agent/power.h"
 #include "agent/process.h"
 #include "agent/session.h"
+#include "base/file.h"
 #include "base/json.h"
+#include "proto/provision.h"
 
 #define CONTROL_PAYLOAD_MAX MIB
 #define POWEROFF_REPEAT_S 1.0
@@ -91,12 +93,18 @@ static void run_poweroff(call_t *call)
     }
 }
 
+static void run_find_provision(call_t *call)
+{
+    conclude(call, path_exists("/home/shed/" PROVISION_FILE) ? NULL : "there is none");
+}
+
 static const struct {
     const char *name;
     void (*run)(call_t *call);
 } operations[] = {
     {"sync", run_sync},
     {"poweroff", run_poweroff},
+    {PROVISION_FIND_OP, run_find_provision},
 };
 
 void control_handle(const settings_t *settings, const envelope_t *request,

@@ -5,6 +5,7 @@
 #include "agent/boot.h"
 #include "agent/cmd_publish.h"
 #include "agent/contained.h"
+#include "agent/hook.h"
 #include "agent/serve.h"
 #include "base/log.h"
 
@@ -31,6 +32,8 @@ int main(int argc, char **argv)
         return cmd_publish_main(argv + 2);
     if (str_equal(command, "serve"))
         return serve_main(argv + 2);
+    if (str_equal(command, "hook"))
+        return hook_main(argv + 2);
     if (str_equal(command, "container-init"))
         return contained_main(argv + 2);
     if (str_equal(command, "version") || str_equal(command, "--version")) {

@@ -22,6 +22,7 @@ enum {
 
 // The events of a long request, and how they ended.
 typedef struct {
+    const api_request_t *request;
     sse_parser_t parser;
     bool ended;
     json_t *result;
@@ -63,6 +64,8 @@ static void on_event(stream_t *stream, const sse_event_t *event)
     if (str_equal(event->name, "progress") && message) {
         if (json_is_true(json_object_get(data, "warning")))
             progress_warn(message);
+        else if (json_is_true(json_object_get(data, "output")))
+            progress_output(message);
         else
             progress_step(message);
     } else if (str_equal(event->name, "complete")) {
@@ -74,6 +77,8 @@ static void on_event(stream_t *stream, const sse_event_t *event)
         stream->ended = true;
         if (!api_read_refusal(data, stream->err))
             err_set(stream->err, "the server reported an error and gave no reason; see its log");
+    } else if (stream->request->on_news && data) {
+        stream->request->on_news(stream->request->context, data);
     }
 }
 
@@ -183,17 +188,19 @@ json_t *api_call(const client_server_t *server, const api_request_t *given, err_
     request.timeout_ms = request.timeout_ms ? request.timeout_ms : QUESTION_TIMEOUT_MS;
     autostrv strv_t strings = {0};
     http_request_t http = prepare(server, &request, &strings);
-    stream_t stream = {.parser.limit = EVENT_MAX, .err = err};
+    stream_t stream = {.request = &request, .parser.limit = EVENT_MAX, .err = err};
     if (request.if_abandoned) {
         http.stream_type = SSE_MEDIA_TYPE;
         http.on_data = on_stream_data;
         http.cancelled = on_tick;
         http.context = &stream;
-        progress_begin();
     }
+    bool shows_progress = request.if_abandoned && !request.on_news;
+    if (shows_progress)
+        progress_begin();
     http_response_t response;
     http_exchange(&http, &response, 1);
-    if (request.if_abandoned)
+    if (shows_progress)
         progress_end();
     json_t *result = stream.ended ? stream.result : read_answer(server, &request, &response, err);
     sse_parser_free(&stream.parser);

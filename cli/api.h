@@ -15,6 +15,9 @@ typedef struct {
     // ends the error if we hang up, on Ctrl-C or at the timeout, and says what that leaves.
     const char *if_abandoned;
     const char *if_slow; // advice to add at the timeout; may be NULL
+    // Makes a long request a watch, which shows no progress: this gets the data of each event.
+    void (*on_news)(void *context, const json_t *data);
+    void *context;
 } api_request_t;
 
 // The server's answer, which is an empty object if it had no body.

@@ -9,10 +9,12 @@
 #include "cli/commands.h"
 #include "cli/locate.h"
 #include "cli/output.h"
+#include "cli/sync.h"
 #include "cli/tunnel_state.h"
 #include "proto/errors.h"
 #include "proto/mounts.h"
 #include "proto/names.h"
+#include "proto/repo.h"
 
 #define UPPER_SIZE_MIN ((int64_t)GIB)
 #define UPPER_SIZE_MAX (100 * (int64_t)GIB)
@@ -76,6 +78,8 @@ static bool put_project(const args_t *args, json_t *body, err_t *err)
         return err_set(err, "--add-dir needs --local-dir, for the project's main directory");
     if (args_count(args, "local-dir") > 1)
         return err_set(err, "--local-dir takes one directory; give the others with --add-dir");
+    if (repo && !repo_check(repo, err))
+        return false;
     json_put_string(body, "repo", repo);
     if (args_count(args, "no-provision"))
         json_object_set_new(body, "no_provision", json_true());
@@ -112,6 +116,30 @@ static json_t *create_body(const args_t *args, err_t *err)
     return body;
 }
 
+// A profile that was named must load before anything is made; the default one need not exist.
+static bool plan_sync(const args_t *args, sync_plan_t *plan, err_t *err)
+{
+    const char *profile = args_value(args, "sync-profile");
+    if (args_count(args, "no-sync") || args_count(args, "no-provision"))
+        return !profile || err_set(err, "--sync-profile excludes --no-sync and --no-provision");
+    err_t problem = {0};
+    if (sync_prepare(profile ? profile : SYNC_DEFAULT_PROFILE, NULL, plan, &problem))
+        return true;
+    sync_plan_free(plan);
+    if (profile && !(problem.code == ERR_NOT_FOUND && str_equal(profile, SYNC_DEFAULT_PROFILE)))
+        return err_set(err, "%s", problem.text);
+    if (problem.code != ERR_NOT_FOUND)
+        out_warn("nothing will be synced: %s", problem.text);
+    return true;
+}
+
+static void sync_new_shed(const client_server_t *server, const char *name, const sync_plan_t *plan)
+{
+    err_t problem;
+    if (plan->count && !sync_run(server, name, plan, &problem))
+        out_warn("%s; the shed stays, and 'shed sync %s' tries again", problem.text, name);
+}
+
 static bool run_create(const args_t *args, err_t *err)
 {
     cli_t *cli = args->context;
@@ -126,7 +154,8 @@ static bool run_create(const args_t *args, err_t *err)
     };
     if (!body || !put_project(args, body, err) || !read_timeout(args, &request.timeout_ms, err))
         return false;
-    const client_server_t *server = locate_server(cli, err);
+    autosyncplan sync_plan_t plan = {0};
+    const client_server_t *server = plan_sync(args, &plan, err) ? locate_server(cli, err) : NULL;
     if (!server)
         return false;
     out_line("Creating shed '%s' on %s...", name, server->name);
@@ -139,6 +168,7 @@ static bool run_create(const args_t *args, err_t *err)
     if (!shed)
         return false;
     locate_claim(cli, server, name, shed);
+    sync_new_shed(server, name, &plan);
     out_changed(&(change_t){"created", name, server->name, shed}, "Created shed '%s' on %s", name,
                 server->name);
     out_line("Enter it with: shed console %s", name);
@@ -155,7 +185,9 @@ const args_command_t create_command = {
     .flags = ARGS_FLAGS({"repo", 'r', "REPO", "Repository to clone: owner/name, or a URL"},
                         {"local-dir", 0, "DIR", "Directory of the server's to mount and land in"},
                         {"add-dir", 0, "DIR", "Another directory to mount beside it; repeatable"},
-                        {"no-provision", 0, NULL, "Do not provision it"},
+                        {"no-provision", 0, NULL, "Skip the clone, the hooks and the sync"},
+                        {"sync-profile", 0, "PROFILE", "Sync this profile (default 'default')"},
+                        {"no-sync", 0, NULL, "Do not sync any files into it"},
                         {"image", 'i', "IMAGE", "Image to boot (default: the server's)"},
                         {"backend", 0, "BACKEND", "Backend to run it on (default: the server's)"},
                         {"cpus", 0, "N", "Number of CPUs (default: the server's)"},
@@ -163,6 +195,7 @@ const args_command_t create_command = {
                         {"upper-size", 0, "SIZE", "Size of its writable disk, from 1G to 100G"},
                         TIMEOUT_FLAG),
     .examples = "shed create demo\n"
+                "shed create tool --repo https://github.com/owner/tool\n"
                 "shed create app --local-dir . --add-dir ../lib\n"
                 "shed create big --cpus 8 --memory 16384 --upper-size 40G\n"
                 "shed create web --server lab",

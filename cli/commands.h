@@ -7,6 +7,7 @@ extern const args_command_t create_command, start_command, stop_command, delete_
 extern const args_command_t list_command;
 extern const args_command_t console_command, exec_command, attach_command;
 extern const args_command_t sessions_command;
+extern const args_command_t logs_command, sync_command;
 extern const args_command_t ssh_config_command;
 extern const args_command_t completion_command, complete_command;
 extern const args_command_t tunnels_command, ports_command;

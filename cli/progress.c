@@ -51,6 +51,13 @@ void progress_step(const char *message)
     fflush(stdout);
 }
 
+void progress_output(const char *line)
+{
+    erase_timer();
+    out_line("%s%s", *line ? "    " : "", line);
+    fflush(stdout);
+}
+
 void progress_warn(const char *message)
 {
     erase_timer();

@@ -7,6 +7,8 @@
 
 void progress_begin(void);
 void progress_step(const char *message);
+// A line that a program in the guest wrote.
+void progress_output(const char *line);
 void progress_warn(const char *message);
 // Call often. Tells whether Ctrl-C has been pressed.
 bool progress_tick(void);

@@ -136,6 +136,8 @@ bool exec_request_append(buf_t *out, const exec_request_t *request, err_t *err)
         json_object_set_new(object, "working_dir_hex", hex_string(request->working_dir));
     if (request->split_stderr)
         json_object_set_new(object, "stderr", json_true());
+    if (request->root)
+        json_object_set_new(object, "root", json_true());
     autofree char *text = json_line(object);
     return frame_append_text(out, FRAME_EXEC_REQUEST, text, err);
 }
@@ -210,6 +212,7 @@ bool exec_request_decode(const frame_t *frame, exec_request_t *request, err_t *e
         get_working_dir(object, &request->working_dir, err) &&
         get_flag(object, "tty", &request->tty, err) &&
         get_flag(object, "stderr", &request->split_stderr, err) &&
+        get_flag(object, "root", &request->root, err) &&
         get_size(object, "rows", &request->rows, err) &&
         get_size(object, "cols", &request->cols, err))
         return true;

@@ -78,6 +78,7 @@ typedef struct {
     bool tty;
     uint16_t rows, cols;
     bool split_stderr; // "stderr": send stderr as FRAME_STDERR
+    bool root;         // run as root, though still with the user's environment
 } exec_request_t;
 
 #define autoexec __attribute__((cleanup(exec_request_free)))

@@ -32,6 +32,7 @@
     X(SHED_ALREADY_STOPPED, 409)                                                                   \
     X(NAMESPACE_ALREADY_REGISTERED, 409)                                                           \
     X(BODY_TOO_LARGE, 413)                                                                         \
+    X(CLONE_FAILED, 500)                                                                           \
     X(CONNECT_FAILED, 502)                                                                         \
     X(SHED_NOT_RUNNING, 503)                                                                       \
     X(TMUX_NOT_AVAILABLE, 503)                                                                     \

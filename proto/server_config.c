@@ -13,6 +13,7 @@
 #include "base/version.h"
 #include "base/yaml.h"
 #include "proto/bus.h"
+#include "proto/env_file.h"
 
 enum {
     CONFIG_VERSION = 1,
@@ -263,6 +264,46 @@ READER(read_namespaces)
     return true;
 }
 
+READER(read_env_file)
+{
+    autofree char *path = NULL;
+    return read_path(self, key, value, &path, err) &&
+           (!path || env_file_load(path, field, &self->config.warnings, err));
+}
+
+// "[@MARKER] HOSTS TYPE KEY [COMMENT]", where the key is base64 and so begins with its type's
+// length.
+static bool is_known_host(const char *line)
+{
+    autofree char *copy = xstrdup(line);
+    char *rest;
+    const char *hosts = strtok_r(copy, " \t", &rest);
+    if (hosts && *hosts == '@')
+        hosts = strtok_r(NULL, " \t", &rest);
+    const char *type = hosts ? strtok_r(NULL, " \t", &rest) : NULL;
+    const char *key = type ? strtok_r(NULL, " \t", &rest) : NULL;
+    return key && str_starts(key, "AAAA") && strlen(line) <= 16 * KIB && !strchr(line, '\n');
+}
+
+READER(read_known_hosts)
+{
+    if (!yaml_as_list(value, err))
+        return false;
+    if (value->count > (size_t)key->max)
+        return yaml_fail(value, err, "has more than %d entries", (int)key->max);
+    for (size_t i = 0; i < value->count; i++) {
+        autofree char *raw = xstrdup("");
+        if (!yaml_as_string(value->items[i], &raw, err))
+            return false;
+        const char *line = text_trim(raw);
+        if (!is_known_host(line))
+            return yaml_fail(value->items[i], err,
+                             "must be one line, 'HOST TYPE KEY', as ssh-keyscan prints it");
+        strv_add(field, line);
+    }
+    return true;
+}
+
 static const config_key_t *find_key(const config_key_t *keys, const char *name)
 {
     while (keys && keys->name && !str_equal(keys->name, name))
@@ -392,6 +433,11 @@ static const config_key_t extension_keys[] = {
     {0},
 };
 
+static const config_key_t git_keys[] = {
+    {"extra_known_hosts", read_known_hosts, TOP(config.known_hosts), .max = 1000},
+    {0},
+};
+
 static const config_key_t auth_ssh_keys[] = {
     {"mode", read_protection, CHOICES("off", "warn", "enforce")},
     IGNORED("authorized_keys"),
@@ -425,6 +471,8 @@ static const config_key_t top_keys[] = {
      CHOICES("detect", "qemu", "container", "firecracker", "vz")},
     {"terminal", read_block, .keys = terminal_keys},
     {"extensions", read_block, .keys = extension_keys},
+    {"env_file", read_env_file, TOP(config.env)},
+    {"git", read_block, .keys = git_keys},
     {"auth", read_block, .keys = auth_keys},
     {"qemu", read_block, TOP(config.qemu), .keys = qemu_keys},
     {"container", read_block, TOP(config.container), .keys = container_keys},
@@ -440,8 +488,6 @@ static const config_key_t top_keys[] = {
     IGNORED("tls_key_file"),
     IGNORED("mounts"),
     IGNORED("credentials"),
-    IGNORED("env_file"),
-    IGNORED("git"),
     {0},
 };
 
@@ -587,6 +633,8 @@ void server_config_destroy(server_config_t **config)
     free((*config)->cache_dir);
     strv_free(&(*config)->term_mappings);
     strv_free(&(*config)->extensions);
+    strv_free(&(*config)->env);
+    strv_free(&(*config)->known_hosts);
     strv_free(&(*config)->warnings);
     free_at(config);
 }

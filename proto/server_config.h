@@ -31,6 +31,8 @@ typedef struct {
     char *default_backend; // a backend's name, or "detect"
     strv_t term_mappings;  // "FROM=TO"
     strv_t extensions;     // the namespaces of those that are enabled
+    strv_t env;            // "NAME=value", from env_file; secret
+    strv_t known_hosts;    // lines for a guest's ssh
     backend_config_t qemu, container;
     strv_t warnings; // for whoever loaded the file to show
 } server_config_t;

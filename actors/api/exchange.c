@@ -138,10 +138,15 @@ void exchange_offer_progress(exchange_t *self)
 
 static void on_progress(void *context, msg_t *msg)
 {
-    const msg_progress_t *progress = MSG_AS(progress, msg);
+    bool output = msg->type == MSG_guest_line;
     autojson json_t *event = json_pack("{s:s}", "phase", "");
-    json_put_string(event, "message", progress->message);
-    if (progress->warning)
+    json_put_string(event, "message",
+                    output ? MSG_AS(guest_line, msg)->text : MSG_AS(progress, msg)->message);
+    if (!json_object_get(event, "message"))
+        json_object_set_new(event, "message", json_string(""));
+    if (output)
+        json_object_set_new(event, "output", json_true());
+    else if (MSG_AS(progress, msg)->warning)
         json_object_set_new(event, "warning", json_true());
     stream_send(context, "progress", event);
 }

@@ -10,6 +10,8 @@ static const route_t routes[] = {
     {"POST", "/api/sheds/{name}/start", route_shed_start},
     {"POST", "/api/sheds/{name}/stop", route_shed_stop},
     {"GET", "/api/sheds/{name}/connect/{port}", route_connect},
+    {"GET", "/api/sheds/{name}/logs", route_logs},
+    {"GET", "/api/sheds/{name}/logs/{log}", route_log},
     {"GET", "/api/sheds/{name}/ports", route_ports},
     {"GET", "/api/sheds/{name}/sessions", route_session_list},
     {"DELETE", "/api/sheds/{name}/sessions/{session}", route_session_kill},

@@ -31,6 +31,10 @@ void route_session_list(exchange_t *exchange);
 void route_session_kill(exchange_t *exchange);
 void route_session_list_all(exchange_t *exchange);
 
+// route_logs.c
+void route_logs(exchange_t *exchange);
+void route_log(exchange_t *exchange);
+
 // route_connect.c
 void route_connect(exchange_t *exchange);
 void route_ports(exchange_t *exchange);

@@ -111,7 +111,8 @@ static void destroy_guest(void **item)
 static void *create(actor_t *actor, UNUSED const void *arguments, UNUSED err_t *err)
 {
     edge_t *self = xcalloc(1, sizeof *self);
-    *self = (edge_t){actor, zhashx_new(), errands_new(actor_loop(actor))};
+    *self =
+        (edge_t){actor, zhashx_new(), errands_new(actor_loop(actor), &actor_config(actor)->env)};
     zhashx_set_destructor(self->guests, destroy_guest);
     return self;
 }

@@ -8,15 +8,18 @@ enum {
     KEPT_BYTES = 1024 * 1024, // of each output stream
     LINE_BYTES = 2000,        // a longer line is passed on in pieces
     LINES_PER_SECOND = 500,
+    HELD_LINES = 200, // of those beyond that rate
 };
 
 struct errands {
     struct ev_loop *loop;
     zlistx_t *list;
+    const strv_t *env;
 };
 
 typedef struct {
     buf_t kept, line;
+    char last;
 } output_t;
 
 typedef struct {
@@ -32,14 +35,18 @@ typedef struct {
     buf_t in, out;
     frame_stream_t stream;
     output_t output, errors;
-    int64_t second, lines, skipped;
+    int64_t second, lines, skipped, held_count;
+    buf_t held;
+    ev_timer pause;
 } errand_t;
 
 static void end(errand_t *self)
 {
     dial_cancel(&self->dial);
     ev_io_stop(self->errands->loop, &self->io);
+    ev_timer_stop(self->errands->loop, &self->pause);
     fd_close(&self->fd);
+    buf_free(&self->held);
     buf_t *const buffers[] = {&self->in,          &self->out,         &self->output.kept,
                               &self->output.line, &self->errors.kept, &self->errors.line};
     for (size_t i = 0; i < ARRAY_LEN(buffers); i++)
@@ -54,12 +61,34 @@ static void fail(errand_t *self, int code, const char *why)
     end(self);
 }
 
-static void report_skipped(errand_t *self)
+// The end of a flood is what tells how it went, so its last lines are only delayed.
+static void report_held(errand_t *self)
 {
+    ev_timer_stop(self->errands->loop, &self->pause);
     autofree char *note = xasprintf("(%" PRId64 " lines not shown)", self->skipped);
     if (self->skipped)
         request_progress(self->request, MSG(guest_line, .text = note));
-    self->skipped = 0;
+    for (char *text; (text = buf_take_line(&self->held)); free(text))
+        request_progress(self->request, MSG(guest_line, .text = text));
+    self->skipped = self->held_count = 0;
+}
+
+static void on_pause_over(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    report_held(timer->data);
+}
+
+static void hold(errand_t *self, const char *text)
+{
+    if (self->held_count == 0)
+        ev_timer_again(self->errands->loop, &self->pause);
+    buf_printf(&self->held, "%s\n", text);
+    if (self->held_count < HELD_LINES) {
+        self->held_count++;
+    } else {
+        free(buf_take_line(&self->held));
+        self->skipped++;
+    }
 }
 
 static void report_line(errand_t *self, buf_t *line)
@@ -67,14 +96,25 @@ static void report_line(errand_t *self, buf_t *line)
     int64_t second = clock_steady_ms() / SECOND_MS;
     self->lines = second == self->second ? self->lines + 1 : 1;
     self->second = second;
-    if (self->lines > LINES_PER_SECOND) {
-        self->skipped++;
-    } else {
-        report_skipped(self);
-        autofree char *text = text_clean(buf_data(line), buf_len(line), TEXT_ONE_LINE);
+    autofree char *text = text_clean(buf_data(line), buf_len(line), TEXT_ONE_LINE);
+    if (self->lines > LINES_PER_SECOND || self->held_count)
+        hold(self, text);
+    else
         request_progress(self->request, MSG(guest_line, .text = text));
-    }
     buf_consume(line, buf_len(line));
+}
+
+// Progress meters end their lines with a carriage return.
+static void take_byte(errand_t *self, output_t *output, char byte)
+{
+    bool line_end = byte == '\n' || byte == '\r';
+    bool blank = byte == '\n' && output->last == '\n';
+    bool full = buf_len(&output->line) >= LINE_BYTES + ((byte & 0xC0) == 0x80 ? 3U : 0U);
+    if (blank || full || (line_end && buf_len(&output->line)))
+        report_line(self, &output->line);
+    if (!line_end)
+        buf_append(&output->line, &byte, 1);
+    output->last = byte;
 }
 
 static void take_output(errand_t *self, output_t *output, const frame_t *frame)
@@ -82,14 +122,8 @@ static void take_output(errand_t *self, output_t *output, const frame_t *frame)
     buf_append(&output->kept, frame->payload, frame->length);
     if (buf_len(&output->kept) > KEPT_BYTES)
         buf_consume(&output->kept, buf_len(&output->kept) - KEPT_BYTES);
-    // Progress meters end their lines with a carriage return.
-    for (size_t i = 0; self->run->follow && i < frame->length; i++) {
-        bool line_end = frame->payload[i] == '\n' || frame->payload[i] == '\r';
-        if (!line_end)
-            buf_append(&output->line, frame->payload + i, 1);
-        if (buf_len(&output->line) >= (line_end ? 1 : LINE_BYTES))
-            report_line(self, &output->line);
-    }
+    for (size_t i = 0; self->run->follow && i < frame->length; i++)
+        take_byte(self, output, frame->payload[i]);
 }
 
 static void finish(errand_t *self, int status)
@@ -98,7 +132,7 @@ static void finish(errand_t *self, int status)
         report_line(self, &self->output.line);
     if (buf_len(&self->errors.line))
         report_line(self, &self->errors.line);
-    report_skipped(self);
+    report_held(self);
     const buf_t *output = &self->output.kept, *errors = &self->errors.kept;
     request_reply(self->request,
                   MSG(guest_result, .status = status, .output = {buf_data(output), buf_len(output)},
@@ -177,20 +211,23 @@ static errand_t *start(errands_t *errands, request_t *request, const char *name,
     self->place = zlistx_add_end(errands->list, self);
     self->dial = dial_start(errands->loop, endpoint, port, opening, on_dialled, self);
     ev_init(&self->io, on_io);
-    self->io.data = self;
+    ev_timer_init(&self->pause, on_pause_over, 0, 1);
+    self->io.data = self->pause.data = self;
     request_on_cancel(request, on_cancelled, self);
     return self;
 }
 
 static errand_t *start_command(errands_t *errands, request_t *request, const endpoint_t *endpoint,
-                               const msg_guest_exec_t *exec)
+                               const msg_guest_exec_t *exec, bool root)
 {
     autoexec exec_request_t command = {.working_dir = xstrdup(exec->working_dir),
                                        .tty = exec->tty,
                                        .rows = (uint16_t)exec->rows,
                                        .cols = (uint16_t)exec->cols,
-                                       .split_stderr = true};
+                                       .split_stderr = true,
+                                       .root = root};
     strv_extend(&command.cmd, exec->argv);
+    strv_extend(&command.env, strv_view(errands->env));
     strv_extend(&command.env, exec->env);
     err_t err;
     autobuf buf_t opening = {0};
@@ -203,7 +240,7 @@ static errand_t *start_command(errands_t *errands, request_t *request, const end
 void errand_exec(errands_t *errands, request_t *request, const endpoint_t *endpoint,
                  const msg_guest_exec_t *exec)
 {
-    start_command(errands, request, endpoint, exec);
+    start_command(errands, request, endpoint, exec, false);
 }
 
 void errand_run(errands_t *errands, request_t *request, const endpoint_t *endpoint,
@@ -211,7 +248,7 @@ void errand_run(errands_t *errands, request_t *request, const endpoint_t *endpoi
 {
     const msg_guest_exec_t exec = {
         .name = run->name, .argv = run->argv, .env = run->env, .working_dir = run->working_dir};
-    errand_t *self = start_command(errands, request, endpoint, &exec);
+    errand_t *self = start_command(errands, request, endpoint, &exec, run->root);
     if (self)
         self->run = run;
 }
@@ -228,10 +265,10 @@ void errand_proxy(errands_t *errands, request_t *request, const endpoint_t *endp
     start(errands, request, proxy->name, endpoint, AGENT_PORT_PROXY, &opening);
 }
 
-errands_t *errands_new(struct ev_loop *loop)
+errands_t *errands_new(struct ev_loop *loop, const strv_t *env)
 {
     errands_t *self = xcalloc(1, sizeof *self);
-    *self = (errands_t){loop, zlistx_new()};
+    *self = (errands_t){loop, zlistx_new(), env};
     return self;
 }
 

@@ -7,7 +7,8 @@
 
 typedef struct errands errands_t;
 
-errands_t *errands_new(struct ev_loop *loop);
+// Every command gets `env` before its own variables. It must outlive the errands.
+errands_t *errands_new(struct ev_loop *loop, const strv_t *env);
 void errands_destroy(errands_t **errands);
 
 // Each answers `request`, whose message is the last argument.

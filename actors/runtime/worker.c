@@ -36,6 +36,8 @@ typedef struct {
     ask_t *ask;
     msg_t *reply;
     err_t *err;
+    progress_fn *on_progress;
+    void *context;
 } call_t;
 
 static void pause_briefly(actor_t *actor)
@@ -189,7 +191,10 @@ void worker_interrupt(actor_t *worker)
 static void on_call_progress(void *context, msg_t *progress)
 {
     const call_t *call = context;
-    worker_report(call->worker, progress);
+    if (call->on_progress)
+        call->on_progress(call->context, progress);
+    else
+        worker_report(call->worker, progress);
 }
 
 static void on_call_answer(void *context, msg_t *reply, const err_t *err)
@@ -206,13 +211,19 @@ static void on_call_answer(void *context, msg_t *reply, const err_t *err)
 msg_t *worker_call(actor_t *worker, const char *to, const msg_t *msg, int64_t timeout_ms,
                    err_t *err)
 {
+    return worker_follow(worker, to, msg, timeout_ms, NULL, NULL, err);
+}
+
+msg_t *worker_follow(actor_t *worker, const char *to, const msg_t *msg, int64_t timeout_ms,
+                     progress_fn *on_progress, void *context, err_t *err)
+{
     struct worker_self *self = worker->as_worker;
     err_code(err, ERR_CANCELLED, "cancelled");
     if (self->cancelled) {
         msg_close_fds(msg);
         return NULL;
     }
-    call_t call = {.worker = worker, .err = err};
+    call_t call = {.worker = worker, .err = err, .on_progress = on_progress, .context = context};
     call.ask = actor_ask(worker, to, msg, timeout_ms, on_call_answer, &call);
     ask_on_progress(call.ask, on_call_progress);
     self->interrupted = false;

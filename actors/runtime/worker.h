@@ -24,6 +24,9 @@ void worker_cancel(worker_t *worker);
 // the reply, to be destroyed, or NULL. It fails with ERR_CANCELLED once the worker is cancelled.
 msg_t *worker_call(actor_t *worker, const char *to, const msg_t *msg, int64_t timeout_ms,
                    err_t *err);
+// worker_call(), but progress goes to `on_progress`, which may pass it on with worker_report().
+msg_t *worker_follow(actor_t *worker, const char *to, const msg_t *msg, int64_t timeout_ms,
+                     progress_fn *on_progress, void *context, err_t *err);
 // worker_call() for a request whose reply says nothing.
 bool worker_do(actor_t *worker, const char *to, const msg_t *msg, int64_t timeout_ms, err_t *err);
 // Makes the worker_call() in progress fail; for a watcher on the worker's loop.

@@ -1,5 +1,7 @@
 #include "actors/vmm/lifecycle.h"
 
+#include "actors/vmm/clone.h"
+#include "actors/vmm/hooks.h"
 #include "actors/vmm/processes.h"
 #include "base/file.h"
 #include "base/log.h"
@@ -129,8 +131,11 @@ static bool await_agent(lifecycle_t *shed, err_t *err)
 }
 
 // Makes a guest whose agent has answered ready for use. A failure undoes the create or the start.
-static bool furnish(UNUSED lifecycle_t *shed, UNUSED bool first_boot, UNUSED err_t *err)
+static bool furnish(lifecycle_t *shed, bool first_boot, err_t *err)
 {
+    if (first_boot)
+        return clone_repo(shed, err) && hooks_on_create(shed, err);
+    hooks_on_start(shed);
     return true;
 }
 
@@ -211,11 +216,14 @@ static bool control(lifecycle_t *shed, const char *op, int64_t timeout_ms, err_t
                      err);
 }
 
-static bool flush(lifecycle_t *shed, err_t *err)
+static bool finish_writing(lifecycle_t *shed, err_t *err)
 {
-    return ask_guest(shed, MSG(guest_await, .name = shed->record.name),
-                     shed->config->stop_timeout_ms, err) &&
-           control(shed, "sync", FLUSH_TIMEOUT_MS, err);
+    if (!ask_guest(shed, MSG(guest_await, .name = shed->record.name), shed->config->stop_timeout_ms,
+                   err))
+        return false;
+    hooks_on_stop(shed);
+    worker_say(shed->worker, "Flushing the disks...");
+    return control(shed, "sync", FLUSH_TIMEOUT_MS, err);
 }
 
 // Gets the guest to flush its disks and power off. Whatever it does, the caller ends it.
@@ -223,8 +231,7 @@ static void shut_down(lifecycle_t *shed)
 {
     const int64_t patience = shed->config->stop_timeout_ms;
     err_t err;
-    worker_say(shed->worker, "Flushing the disks...");
-    if (!flush(shed, &err)) {
+    if (!finish_writing(shed, &err)) {
         if (!processes_wait(&shed->instance, MACHINE_MAIN, EXIT_LAG_MS))
             worker_warn(shed->worker,
                         "shed '%s' does not answer and is being powered off; what it wrote last "

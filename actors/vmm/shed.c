@@ -13,6 +13,7 @@ typedef struct {
     record_t wanted;
     char *repo;
     bool aborted;
+    bool usable; // a start that only waits for its startup hook
 } op_t;
 
 static void advance(shed_t *shed);
@@ -144,8 +145,11 @@ static void on_done(void *context, msg_t *reply, const err_t *err)
 
 static void on_progress(void *context, msg_t *progress)
 {
-    const op_t *op = context;
-    request_progress(op->request, progress);
+    op_t *op = context;
+    if (progress->type == MSG_machine_usable)
+        op->usable = true;
+    else
+        request_progress(op->request, progress);
 }
 
 // Answers an operation that the shed's state leaves nothing to do for.
@@ -248,6 +252,11 @@ void shed_submit(shed_t *shed, op_kind_t kind, request_t *request, wanted_t *wan
         current && (current->kind == OP_DELETE || (current->kind == OP_CREATE && current->aborted));
     if (kind == OP_CREATE && shed->exists && !leaving) {
         fail_exists(shed, request);
+        return;
+    }
+    // Or a startup hook that hangs would keep out whoever comes to mend it.
+    if (kind == OP_WAKE && current && current->usable && !current->aborted) {
+        reply_shed(shed, request);
         return;
     }
     if (request && zlist_size(shed->ops) >= OPS_MAX) {

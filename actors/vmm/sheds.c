@@ -1,5 +1,6 @@
 // The sheds actor: knows every shed by name, whatever its backend. It answers questions from
 // memory, checks requests, and hands each change to the shed's state machine (shed.h).
+#include "actors/vmm/logs.h"
 #include "actors/vmm/processes.h"
 #include "actors/vmm/shed.h"
 #include "base/log.h"
@@ -45,6 +46,12 @@ static void on_get(shed_table_t *self, request_t *request, const msg_shed_get_t 
     request_reply(request, MSG(shed_info, .shed = json));
 }
 
+static void on_logs(shed_table_t *self, request_t *request, const msg_logs_get_t *get)
+{
+    if (find(self, request, get->name))
+        logs_serve(self->actor, request, get);
+}
+
 static const driver_t *choose_backend(const backends_t *backends, const char *name, err_t *err)
 {
     const driver_t *driver = str_empty(name)             ? backends->fallback
@@ -85,7 +92,14 @@ static bool plan_project(const msg_shed_create_t *create, record_t *record, err_
         return false;
     if (record->project_mounts.count)
         record->landing_dir = xstrdup(record->project_mounts.items[0].target);
-    return str_empty(create->repo) || repo_check(create->repo, err);
+    if (str_empty(create->repo))
+        return true;
+    if (!repo_check(create->repo, err))
+        return false;
+    record->repo = repo_url(create->repo);
+    if (!create->no_provision && !record->landing_dir)
+        record->landing_dir = repo_directory(create->repo);
+    return true;
 }
 
 static bool plan(const shed_table_t *self, const msg_shed_create_t *create, record_t *record,
@@ -145,6 +159,7 @@ static bool handle(void *self, request_t *request, msg_t *msg)
     switch (msg->type) {
         ON(shed_list, on_list);
         ON(shed_get, on_get);
+        ON(logs_get, on_logs);
         ON(shed_create, on_create);
         ON(guest_heartbeat, on_heartbeat);
     case MSG_shed_start:

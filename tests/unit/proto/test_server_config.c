@@ -150,7 +150,7 @@ TEST(keys_without_effect_warn_once)
         {"\nhttp_prot: 1", "s.yaml:2: http_prot: unknown key, ignored; did you mean 'http_port'?"},
         {"qemu: {acel: kvm}", "qemu.acel: unknown key, ignored; did you mean 'accel'?"},
         {"\"zz\\nzz\": 1", "zz zz: unknown key, ignored"},
-        {"env_file: ~/.shed/env", "env_file: this version of shed-server does not act on"},
+        {"trusted_proxy: true", "trusted_proxy: this version of shed-server does not act on"},
         {"firecracker: {default_cpus: 2, tap_prefix: t}", "firecracker: this version"},
         {"auth: {ssh: {mode: warn}}", "auth.ssh.mode: this version"},
         {"ssh_bind: 0.0.0.0", "ssh_bind: the server checks no one"},
