@@ -11,6 +11,7 @@
 #include "cli/commands.h"
 #include "cli/locate.h"
 #include "cli/output.h"
+#include "proto/bus.h"
 #include "proto/errors.h"
 
 enum {
@@ -18,7 +19,6 @@ enum {
     JOBS_MAX = 128,
     // Under a guest's usual 30 s, so that it hears why its request failed.
     DEFAULT_TIMEOUT_MS = 25 * SECOND_MS,
-    TIMEOUT_MAX_MS = 60 * MINUTE_MS,
 };
 
 typedef struct {
@@ -96,7 +96,7 @@ static bool read_flags(const args_t *args, session_t *session, err_t *err)
     if (!session->command && (timeout || args_value(args, "jobs")))
         return err_set(err, "--jobs and --timeout apply to a command; add --exec COMMAND");
     if (timeout && (!duration_parse(timeout, &session->timeout_ms) || session->timeout_ms == 0 ||
-                    session->timeout_ms > TIMEOUT_MAX_MS))
+                    session->timeout_ms > PUBLISH_TIMEOUT_MAX_MS))
         return err_set(err, "invalid --timeout '%s': use a duration of at most 1h, such as 90s",
                        timeout);
     return args_int(args, "jobs", 1, JOBS_MAX, &session->job_limit, err);

@@ -4,8 +4,8 @@ shed_room(shed_sdk shed_proto ${HTTP_PARSER_LIBRARY})
 # libshed stands alone, so it compiles its share of the other rooms again, without the sanitizers.
 file(GLOB sources CONFIGURE_DEPENDS *.c)
 foreach(shared base/buf base/clock base/err base/file base/http base/json base/mem base/os_linux
-               base/strv base/text proto/agentproto proto/envelope proto/json_scan proto/sse
-               proto/uuid)
+               base/strv base/text proto/agentproto proto/bus proto/envelope proto/json_scan
+               proto/sse proto/uuid)
   list(APPEND sources ${PROJECT_SOURCE_DIR}/${shared}.c)
 endforeach()
 add_library(libshed_objects OBJECT ${sources})

@@ -11,6 +11,7 @@
 
 #include "base/clock.h"
 #include "proto/agentproto.h"
+#include "proto/bus.h"
 
 enum {
     SPARES_MAX = 8,
@@ -80,7 +81,7 @@ static bool read_url(agent_link_t *link, const char *url)
     link->head =
         xasprintf("POST %s HTTP/1.1\r\nHost: %.*s\r\n"
                   "Content-Type: application/json\r\nContent-Length: ",
-                  strlen(path) > 1 ? path : "/v1/publish", (int)strcspn(authority, "/"), authority);
+                  strlen(path) > 1 ? path : PUBLISH_PATH, (int)strcspn(authority, "/"), authority);
     return set_address(link, host, parts.field_set & 1 << UF_PORT ? parts.port : HTTP_PORT);
 }
 

@@ -4,10 +4,11 @@
 
 #include "base/json.h"
 #include "base/text.h"
+#include "proto/bus.h"
+#include "proto/errors.h"
 #include "proto/json_scan.h"
 
 enum {
-    NAMESPACE_BYTES = 128,
     TEXT_BYTES = 2048, // of a code or a message
 };
 
@@ -110,12 +111,10 @@ bool sdk_is_visible(const char *text)
 
 bool sdk_check_namespace(const char *namespace, shed_error_t **error)
 {
-    if (!str_empty(namespace) && strlen(namespace) <= NAMESPACE_BYTES && sdk_is_visible(namespace))
-        return true;
-    return sdk_invalid(error,
-                       "invalid namespace '%.200s': use 1 to %d printable ASCII characters, "
-                       "without spaces",
-                       namespace ? namespace : "", NAMESPACE_BYTES);
+    // Which names are reserved is for the agent or the server to say.
+    err_t err;
+    return namespace_check(namespace ? namespace : "", &err) ||
+           err.code == ERR_NAMESPACE_RESERVED || sdk_invalid(error, "%s", err.text);
 }
 
 char *sdk_check_payload(const char *payload, shed_error_t **error)

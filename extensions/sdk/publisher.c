@@ -2,13 +2,14 @@
 #include "base/clock.h"
 #include "base/json.h"
 #include "extensions/sdk/agent_link.h"
+#include "proto/bus.h"
 #include "proto/envelope.h"
 
 enum {
     STATUS_ANSWERED = 200,
     STATUS_ACCEPTED = 202,
     // Just over the agent's own limit, so that its explanation comes first.
-    PATIENCE_MS = 35 * SECOND_MS,
+    PATIENCE_MS = PUBLISH_TIMEOUT_MS + 5 * SECOND_MS,
 };
 
 struct shed_publisher {

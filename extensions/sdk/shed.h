@@ -94,8 +94,9 @@ bool shed_envelope_is_ping(const shed_envelope_t *envelope);
 
 // ---- In a shed
 
-// A client of the shed's agent. It keeps connections open between calls, and sends no message
-// twice. A program that uses no shed_host_t can be linked fully statically.
+// A client of the shed's agent, which takes messages of up to 1 MiB. It keeps connections open
+// between calls, and sends no message twice. A program that uses no shed_host_t can be linked fully
+// statically.
 typedef struct shed_publisher shed_publisher_t;
 
 // A NULL `url` means $SHED_PUBLISH_URL, or else SHED_DEFAULT_PUBLISH_URL. Its host must be an IP
@@ -104,7 +105,7 @@ shed_publisher_t *shed_publisher_new(const char *url, shed_error_t **error);
 void shed_publisher_free(shed_publisher_t *publisher);
 
 // Waits for the listener's response, which the caller frees. A NULL `payload` is null. A
-// `timeout_ms` of 0 leaves the limit to the agent: 30 seconds.
+// `timeout_ms` of 0 means the agent's default, 30 seconds; the agent allows up to an hour.
 shed_envelope_t *shed_publisher_request(shed_publisher_t *publisher, const char *ns,
                                         const char *payload, int timeout_ms, shed_error_t **error);
 // Returns once the agent has the event, whether or not anyone listens.
