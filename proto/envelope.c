@@ -9,6 +9,10 @@
 #include "proto/json_scan.h"
 #include "proto/uuid.h"
 
+enum {
+    USUAL_FIELDS_BYTES = 384
+};
+
 envelope_t envelope_make(const char *namespace, const char *type, const char *payload)
 {
     uuid_text_t id = uuid_v7();
@@ -47,44 +51,55 @@ bool envelope_is(const envelope_t *envelope, const char *namespace, const char *
     return str_equal(envelope->namespace, namespace) && str_equal(envelope->type, type);
 }
 
-// Sets a member that is written even when it is empty.
-static void put_always(json_t *object, const char *key, const char *value)
+// The length of the start of `text` that JSON spells as it is. Nearly every field is all that, and
+// skipping the JSON library for those takes a good part off a round trip.
+static size_t plain_length(const char *text)
 {
-    if (str_empty(value))
-        json_object_set_new(object, key, json_string(""));
-    else
-        json_put_string(object, key, value);
+    size_t length = 0;
+    while (text[length] >= ' ' && text[length] <= '~' && text[length] != '"' &&
+           text[length] != '\\')
+        length++;
+    return length;
 }
 
-static void append_shed(buf_t *out, const envelope_t *envelope)
+// `lead` is all that comes before the value. NULL is written as "".
+static void append_string(buf_t *out, const char *lead, const char *value)
 {
-    autojson json_t *shed = json_object();
-    put_always(shed, "name", envelope->shed.name);
-    put_always(shed, "backend", envelope->shed.backend);
-    put_always(shed, "server", envelope->shed.server);
-    autofree char *text = json_line(shed);
-    buf_printf(out, ",\"shed\":%s", text);
+    buf_puts(out, lead);
+    if (value && value[plain_length(value)]) {
+        autojson json_t *holder = json_object();
+        json_put_string(holder, "value", value);
+        autofree char *text = json_dumps(json_object_get(holder, "value"), JSON_ENCODE_ANY);
+        buf_puts(out, text ? text : "\"\"");
+    } else {
+        buf_puts(out, "\"");
+        buf_puts(out, value ? value : "");
+        buf_puts(out, "\"");
+    }
 }
 
 char *envelope_encode(const envelope_t *envelope)
 {
-    autojson json_t *head = json_object();
-    put_always(head, "id", envelope->id);
-    put_always(head, "namespace", envelope->namespace);
-    put_always(head, "type", envelope->type);
-    json_put_string(head, "in_reply_to", envelope->in_reply_to);
-    json_object_set_new(head, "final", json_boolean(envelope->final));
-    // Go readers refuse an empty time; this is the one that they take to mean none.
-    put_always(head, "timestamp",
-               envelope->timestamp ? envelope->timestamp : "0001-01-01T00:00:00Z");
-    autofree char *text = json_line(head);
-
+    const char *payload = envelope->payload ? envelope->payload : "null";
     buf_t out = {0};
-    buf_append(&out, text, strlen(text) - 1);
+    buf_reserve(&out, strlen(payload) + USUAL_FIELDS_BYTES);
+    append_string(&out, "{\"id\":", envelope->id);
+    append_string(&out, ",\"namespace\":", envelope->namespace);
+    append_string(&out, ",\"type\":", envelope->type);
+    if (!str_empty(envelope->in_reply_to))
+        append_string(&out, ",\"in_reply_to\":", envelope->in_reply_to);
+    buf_puts(&out, envelope->final ? ",\"final\":true" : ",\"final\":false");
+    // Go readers refuse an empty time; this is the one that they take to mean none.
+    append_string(&out, ",\"timestamp\":",
+                  envelope->timestamp ? envelope->timestamp : "0001-01-01T00:00:00Z");
     buf_puts(&out, ",\"payload\":");
-    buf_puts(&out, envelope->payload ? envelope->payload : "null");
-    if (envelope->shed.name)
-        append_shed(&out, envelope);
+    buf_puts(&out, payload);
+    if (envelope->shed.name) {
+        append_string(&out, ",\"shed\":{\"name\":", envelope->shed.name);
+        append_string(&out, ",\"backend\":", envelope->shed.backend);
+        append_string(&out, ",\"server\":", envelope->shed.server);
+        buf_puts(&out, "}");
+    }
     buf_puts(&out, "}");
     return buf_take(&out);
 }
@@ -106,6 +121,11 @@ static bool read_string(const char *name, const char *text, char **field, err_t 
         return true;
     if (strlen(text) > ENVELOPE_FIELD_MAX)
         return err_set(err, "'%s' is longer than the limit of %d bytes", name, ENVELOPE_FIELD_MAX);
+    size_t plain = plain_length(text + 1);
+    if (text[0] == '"' && text[1 + plain] == '"') {
+        *field = plain ? xstrndup(text + 1, plain) : NULL;
+        return true;
+    }
     autojson json_t *value = text[0] == '"' ? json_loads(text, JSON_DECODE_ANY, NULL) : NULL;
     if (!value)
         return err_set(err, "'%s' must be a string of UTF-8 text", name);
