@@ -4,7 +4,10 @@
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 
-#include "base/mem.h"
+#include "base/sock.h"
+#include "proto/proxy.h"
+
+static uint8_t listeners[PORT_MAX + 1]; // how many of ours each port has
 
 typedef union {
     struct sockaddr any;
@@ -45,5 +48,19 @@ int loopback_listen(int family, int port)
     int fd = open_socket(family, SOL_SOCKET, SO_REUSEADDR);
     if (fd >= 0 && (bind(fd, &place.any, sizeof place) != 0 || listen(fd, SOMAXCONN) != 0))
         fd_close(&fd);
+    if (fd >= 0)
+        listeners[sock_port(fd)]++;
     return fd;
+}
+
+void loopback_close(int *fd)
+{
+    if (*fd >= 0)
+        listeners[sock_port(*fd)]--;
+    fd_close(fd);
+}
+
+bool loopback_is_own(int port)
+{
+    return listeners[port] > 0;
 }

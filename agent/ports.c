@@ -8,6 +8,7 @@
 #include <string.h>
 #include <sys/queue.h>
 
+#include "agent/loopback.h"
 #include "proto/proxy.h"
 
 #define SCAN_S 0.5
@@ -21,12 +22,6 @@ typedef struct watcher {
 static LIST_HEAD(, watcher) watchers;
 static ev_timer scanner;
 static port_set_t latest;
-static bool own[PORT_MAX + 1];
-
-void ports_hide(int port, bool hidden)
-{
-    own[port] = hidden;
-}
 
 // The address is one or four words in hex, each in the machine's byte order.
 static bool is_reachable(const char *hex)
@@ -54,7 +49,7 @@ static void scan_table(const char *path, port_set_t *found)
         if (strtol(state, NULL, 16) != TCP_LISTEN)
             break;
         uint16_t number = (uint16_t)strtoul(port, NULL, 16);
-        if (is_reachable(address) && !own[number])
+        if (is_reachable(address) && !loopback_is_own(number))
             port_set_add(found, number);
     }
     fclose(table);

@@ -6,5 +6,3 @@
 // The commands PORTS and WATCH-PORTS.
 void ports_list(call_t *call, const char *operand);
 void ports_watch(call_t *call, const char *operand);
-// Keeps a port of the agent's own out of the lists, or lets it back in.
-void ports_hide(int port, bool hidden);

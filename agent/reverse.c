@@ -11,7 +11,6 @@
 #include "agent/account.h"
 #include "agent/link.h"
 #include "agent/loopback.h"
-#include "agent/ports.h"
 #include "base/file.h"
 #include "base/os.h"
 #include "base/sock.h"
@@ -33,7 +32,6 @@ typedef struct {
     ev_io ready[2];
     ev_timer retry;
     size_t unclaimed;
-    int port;
     char *folder; // of a Unix socket
     int folder_fd;
 } reverse_t;
@@ -136,9 +134,11 @@ static void destroy(void *owner)
     ev_timer_stop(EV_DEFAULT, &self->retry);
     for (size_t i = 0; i < ARRAY_LEN(self->fds); i++) {
         io_watch(&self->ready[i], false);
-        fd_close(&self->fds[i]);
+        if (self->folder)
+            fd_close(&self->fds[i]);
+        else
+            loopback_close(&self->fds[i]);
     }
-    ports_hide(self->port, false);
     if (self->folder) {
         unlinkat(self->folder_fd, SOCKET_NAME, 0);
         rmdir(self->folder);
@@ -175,7 +175,7 @@ static bool bind_both(reverse_t *self, int port)
         return false;
     self->fds[1] = loopback_listen(AF_INET6, sock_port(self->fds[0]));
     if (self->fds[1] < 0 && errno != EAFNOSUPPORT && errno != EADDRNOTAVAIL)
-        fd_close(&self->fds[0]);
+        loopback_close(&self->fds[0]);
     return self->fds[0] >= 0;
 }
 
@@ -194,9 +194,7 @@ void reverse_listen(call_t *call, const char *operand)
             return;
         }
     }
-    self->port = sock_port(self->fds[0]);
-    ports_hide(self->port, true);
-    buf_printf(&call->out, "OK %d\n", self->port);
+    buf_printf(&call->out, "OK %d\n", sock_port(self->fds[0]));
     serve(self);
 }
 

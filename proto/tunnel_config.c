@@ -91,7 +91,7 @@ static bool add_profile(const yaml_value_t *profile, mappings_t *mappings, err_t
         return false;
     for (size_t i = 0; i < profile->count; i++) {
         const yaml_value_t *item = profile->items[i];
-        mapping_t mapping;
+        mapping_t mapping = {0};
         err_t cause;
         if (!item->text)
             return yaml_fail(item, err, "must be PORT or LOCAL:REMOTE, without a space");
@@ -143,7 +143,7 @@ bool tunnel_config_resolve(const char *path, const tunnel_wish_t *wish, mappings
         !add_profiles(path, wish, mappings, &parts, err))
         return false;
     for (size_t i = 0; i < wish->explicit.count; i++) {
-        mapping_t mapping;
+        mapping_t mapping = {0};
         if (!mapping_parse(wish->explicit.items[i], &mapping, err))
             return false;
         mappings_put(mappings, mapping);
