@@ -75,6 +75,7 @@ def test_nothing_uses_the_network_by_itself(sh):
     assert sh("cat /sys/class/net/eth0/statistics/tx_packets") == "0"
     assert sh("ss -Htuna") == ""
     assert "::1/128" in sh("ip address show lo")
+    assert sh("cat /proc/sys/net/ipv6/conf/{eth0,default}/disable_ipv6").split() == ["1", "0"]
 
 
 @pytest.mark.vm
