@@ -10,7 +10,7 @@
 
 enum {
     LINKS_MAX = 1024,             // open at once, on all ports
-    LINK_CHUNK = 64 * 1024,       // bytes in one read
+    LINK_CHUNK = 256 * 1024,      // bytes in one read
     LINK_BACKLOG_MAX = 128 * 1024 // queued bytes at which their source is no longer read
 };
 

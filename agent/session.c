@@ -8,6 +8,7 @@
 #include <string.h>
 #include <sys/ioctl.h>
 #include <sys/queue.h>
+#include <sys/socket.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -21,8 +22,7 @@
 // A paced host has this much under way, and may overdraw it by one lot from its own client.
 #define INPUT_WINDOW (4 * (size_t)INPUT_ROOM_BYTES)
 #define PACED_INPUT_MAX (INPUT_WINDOW + 4 * MIB)
-// For a pipe that has been full. Others stay small, as the kernel limits each user's total.
-#define BUSY_PIPE_SIZE (256 * 1024)
+#define USUAL_PIPE_SIZE (64 * KIB)
 
 typedef enum {
     SESSION_WAITING, // for the ExecRequest
@@ -95,11 +95,18 @@ static void destroy(session_t *self)
     free(self);
 }
 
+// Only for a pipe that has been full, as the kernel limits each user's total.
 static void widen(int pipe, bool *done)
 {
     if (!*done)
-        fcntl(pipe, F_SETPIPE_SZ, BUSY_PIPE_SIZE);
+        fcntl(pipe, F_SETPIPE_SZ, LINK_CHUNK);
     *done = true;
+}
+
+static void widen_output(session_t *self)
+{
+    widen(self->command.output, &self->widened_output);
+    setsockopt(self->link->fd, SOL_SOCKET, SO_SNDBUF, &(int){2 * LINK_CHUNK}, sizeof(int));
 }
 
 // Reads from the command straight into a frame, and returns what read(2) did.
@@ -114,16 +121,26 @@ static ssize_t relay(session_t *self, int fd, frame_type_t type)
     return count;
 }
 
-static void on_output(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int events)
+static void take_output(session_t *self, ev_io *watcher)
 {
-    session_t *self = watcher->data;
     bool errors = watcher == &self->errors_ready;
     int *fd = errors ? &self->command.errors : &self->command.output;
     ssize_t count = relay(self, *fd, errors ? FRAME_STDERR : FRAME_DATA);
     if (count <= 0 && !io_would_block(count))
         close_stream(watcher, fd);
-    else if (count == LINK_CHUNK && !errors)
-        widen(*fd, &self->widened_output);
+    else if (count >= (ssize_t)USUAL_PIPE_SIZE && !errors && !self->widened_output)
+        widen_output(self);
+}
+
+// Both streams get their turn before the link counts as full, or a flood on one would starve the
+// other.
+static void on_output(struct ev_loop *loop, ev_io *watcher, UNUSED int events)
+{
+    session_t *self = watcher->data;
+    ev_io *other = watcher == &self->errors_ready ? &self->output_ready : &self->errors_ready;
+    take_output(self, watcher);
+    if (ev_clear_pending(loop, other))
+        take_output(self, other);
     advance(self);
 }
 
@@ -289,7 +306,7 @@ static void advance(void *owner)
         destroy(self);
         return;
     }
-    bool room = !link_backlogged(self->link);
+    bool room = buf_len(&self->link->out) == 0;
     io_watch(&self->output_ready, room && self->command.output >= 0);
     io_watch(&self->errors_ready, room && self->command.errors >= 0);
     io_watch(&self->input_room, buf_len(&self->input) > 0);

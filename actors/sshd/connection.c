@@ -93,6 +93,26 @@ static void remove_channel(connection_t *self, channel_t *channel)
     *channel = self->channels[--self->channel_count];
 }
 
+static void step_channels(connection_t *self)
+{
+    for (size_t i = 0; i < self->channel_count;) {
+        if (pump_step(self->channels[i].pump)) {
+            i++;
+            continue;
+        }
+        remove_channel(self, &self->channels[i]);
+        transport_wake(self->login.transport);
+    }
+}
+
+// A channel that the client has closed just before asking for another does not count.
+static bool has_room(connection_t *self, kind_t kind, size_t limit)
+{
+    if (self->counts[kind] == limit)
+        step_channels(self);
+    return self->counts[kind] < limit;
+}
+
 static void open_session(connection_t *self, ssh_message open)
 {
     ssh_channel channel = ssh_message_channel_request_open_reply_accept(open);
@@ -108,11 +128,11 @@ static void open_channel(connection_t *self, ssh_message open)
     bool session = ssh_message_subtype(open) == SSH_CHANNEL_SESSION;
     bool forward = ssh_message_subtype(open) == SSH_CHANNEL_DIRECT_TCPIP;
     self->login.uses++;
-    if (forward && self->counts[KIND_TO_GUEST] < TO_GUEST_MAX) {
+    if (forward && has_room(self, KIND_TO_GUEST, TO_GUEST_MAX)) {
         add_channel(self, KIND_TO_GUEST, forward_to_guest(&self->login, open));
         return;
     }
-    if (session && self->counts[KIND_SESSION] < SESSIONS_MAX) {
+    if (session && has_room(self, KIND_SESSION, SESSIONS_MAX)) {
         open_session(self, open);
     } else {
         transport_explain(self->login.transport,
@@ -164,14 +184,7 @@ static void on_round(void *context)
     if (transport_ended(login->transport))
         return;
     listeners_step(login->listeners);
-    for (size_t i = 0; i < self->channel_count;) {
-        if (pump_step(self->channels[i].pump)) {
-            i++;
-            continue;
-        }
-        remove_channel(self, &self->channels[i]);
-        transport_wake(login->transport);
-    }
+    step_channels(self);
     caller_t caller;
     while (self->counts[KIND_FROM_GUEST] < FROM_GUEST_MAX &&
            listeners_next(login->listeners, &caller))

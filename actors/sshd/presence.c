@@ -4,8 +4,7 @@
 #include "proto/names.h"
 
 enum {
-    FIRST_LOOK_SECONDS = 1, // a client that wants a session has asked for it by then
-    LOOK_SECONDS = 2,
+    LOOK_SECONDS = 2, // by the first look, a client that wants a session has asked for it
 };
 
 struct presence {
@@ -92,7 +91,7 @@ presence_t *presence_new(const login_t *login)
 {
     presence_t *self = xcalloc(1, sizeof *self);
     self->login = login;
-    ev_timer_init(&self->look, on_look, FIRST_LOOK_SECONDS, LOOK_SECONDS);
+    ev_timer_init(&self->look, on_look, LOOK_SECONDS, LOOK_SECONDS);
     self->look.data = self;
     ev_timer_start(actor_loop(login->worker), &self->look);
     return self;

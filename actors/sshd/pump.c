@@ -5,7 +5,8 @@
 
 #include "base/sock.h"
 
-#define READ_SIZE (128 * KIB)
+// A whole number of the packets that libssh sends to OpenSSH, so that no tiny one follows them.
+#define READ_SIZE (8 * (32 * KIB - 10))
 // libssh's window lets 2 MiB pile up, but it also accepts whatever is sent beyond the window.
 #define WAITING_MAX (4 * MIB)
 

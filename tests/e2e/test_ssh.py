@@ -108,6 +108,20 @@ def test_a_closed_stdout_ends_a_command_that_ignores_its_input(spawn):
     assert client.wait(PATIENCE) == 128 + signal.SIGPIPE
 
 
+def test_a_flood_on_one_stream_does_not_starve_the_other(spawn):
+    for flood, other in (1, 2), (2, 1):
+        client = spawn(f"yes >&{flood} & read -r _; echo through >&{other}; wait")
+        streams = {1: client.stdout, 2: client.stderr}
+        assert streams[flood].read(1) == b"y"
+        client.stdin.write(b"\n")
+        seen = 0
+        while not select.select([streams[other]], [], [], 0)[0]:
+            seen += len(streams[flood].read(MIB))
+            assert seen < 1024 * MIB
+        assert streams[other].read(8) == b"through\n"
+        client.kill()
+
+
 def test_input_goes_on_while_the_client_takes_no_output(server, shed, spawn):
     client = spawn("yes & head -c 20000000 >/dev/null; kill $!; touch /tmp/all-read")
     subprocess.run(["head", "-c", "20000000", "/dev/zero"], stdout=client.stdin, timeout=PATIENCE)

@@ -170,7 +170,6 @@ TEST(channels_are_limited_and_closed_ones_make_room)
         count++;
     assert_int_equal(count, 256);
     ssh_channel_close(first);
-    client_sync(client);
     client_open(client);
     ssh_free(client);
 }
