@@ -72,6 +72,8 @@ static pid_t start_network(const cmdline_t *cmdline)
     if (pid > 0)
         return pid;
     load_modules("/modules/late");
+    if (cmdline->shares)
+        load_modules("/modules/shares");
     err_t err;
     if (!network_configure(cmdline, &err))
         log_warn("%s", err.text);

@@ -39,6 +39,8 @@ cmdline_t cmdline_parse(char *text)
             cmdline.lower = value;
         else if (str_equal(key, "shed.mtu") && text_to_int(value, 68, 65535, &mtu))
             cmdline.mtu = (int)mtu;
+        else if (str_equal(key, "shed.shares"))
+            cmdline.shares = true;
         else if (str_equal(key, "ip"))
             parse_ip(value, &cmdline);
     }

@@ -7,6 +7,7 @@
 typedef struct {
     const char *name, *upper, *lower;
     int mtu;
+    bool shares;                                            // whether it has virtiofs devices
     const char *address, *gateway, *netmask, *device, *dns; // from ip=
 } cmdline_t;
 

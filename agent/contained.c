@@ -12,8 +12,12 @@
 #include "agent/cmdline.h"
 #include "agent/init.h"
 #include "agent/network.h"
+#include "agent/shares.h"
 #include "base/log.h"
 #include "base/text.h"
+
+// On the host's root, if it shares any directories.
+#define STAGED_SHARES "/shares"
 
 enum {
     FIRST_LISTENER_FD = 3
@@ -64,6 +68,15 @@ static bool enter_root(const char *root, err_t *err)
     return true;
 }
 
+static bool place_shares(int tree, err_t *err)
+{
+    return tree < 0 ||
+           (mkdir(SHARES_WAITING, 0700) == 0 &&
+            move_mount(tree, "", AT_FDCWD, SHARES_WAITING, MOVE_MOUNT_F_EMPTY_PATH) == 0 &&
+            close(tree) == 0) ||
+           err_errno(err, "cannot mount " SHARES_WAITING);
+}
+
 int contained_main(char **arguments)
 {
     if (getpid() != 1 || !arguments[0] || !arguments[1]) {
@@ -76,8 +89,11 @@ int contained_main(char **arguments)
     if (!network_configure(&cmdline, &err))
         log_warn("%s", err.text);
     listeners_t listeners = serve_ports();
+    int shares =
+        open_tree(AT_FDCWD, STAGED_SHARES, OPEN_TREE_CLONE | OPEN_TREE_CLOEXEC | AT_RECURSIVE);
     if (inherit(arguments + 2, &listeners, &err) && enter_root(arguments[0], &err) &&
-        init_prepare(cmdline.name ? cmdline.name : "shed", cmdline.dns, &err))
+        init_prepare(cmdline.name ? cmdline.name : "shed", cmdline.dns, &err) &&
+        place_shares(shares, &err))
         init_run(&listeners, &err);
     log_error("%s", err.text);
     return 1;

@@ -14,6 +14,7 @@
 #include "base/yaml.h"
 #include "proto/bus.h"
 #include "proto/env_file.h"
+#include "proto/names.h"
 
 enum {
     CONFIG_VERSION = 1,
@@ -379,6 +380,81 @@ READER(read_block)
     return true;
 }
 
+static const config_key_t mount_keys[] = {
+    {"source", read_path, .offset = offsetof(host_mount_t, source)},
+    {"target", read_text, .offset = offsetof(host_mount_t, target)},
+    {"readonly", read_bool, .offset = offsetof(host_mount_t, readonly)},
+    {"exclude", .read = ignore},
+    {0},
+};
+
+static bool check_mount(const yaml_value_t *value, host_mount_t *mount, err_t *err)
+{
+    if (!name_check_session(value->key, err))
+        return yaml_fail(value, err,
+                         "a mount's name is up to 63 letters, digits, '-' and '_', and begins with "
+                         "a letter or a digit");
+    if (!mount->source || !mount->target)
+        return yaml_fail(value, err, "needs a source and a target");
+    const char *fault = mount_path_fault(mount->source);
+    if (fault)
+        return yaml_fail(yaml_get(value, "source"), err, "%s", fault);
+    autofree char *target = mount_path_tidy(mount->target);
+    if (mount->target[0] != '/' || str_equal(target, "/") || strstr(target, "/../") ||
+        str_ends(target, "/.."))
+        return yaml_fail(yaml_get(value, "target"), err,
+                         "must be an absolute path below / without '..', such as " GUEST_HOME
+                         "/.aws");
+    str_set(&mount->target, target);
+    return true;
+}
+
+READER(read_mounts)
+{
+    mount_list_t *mounts = field;
+    if (!yaml_as_map(value, err))
+        return false;
+    if (value->count > MOUNTS_MAX)
+        return yaml_fail(value, err, "has more than %d entries", MOUNTS_MAX);
+    for (size_t i = 0; i < value->count; i++) {
+        const yaml_value_t *item = value->items[i];
+        mounts_add(mounts, &(host_mount_t){.name = (char *)item->key});
+        host_mount_t *mount = &mounts->items[i];
+        if (!read_block(self, &(config_key_t){.keys = mount_keys}, item, mount, err) ||
+            !check_mount(item, mount, err))
+            return false;
+        for (const host_mount_t *other = mounts->items; other < mount; other++)
+            if (str_equal(other->target, mount->target))
+                return yaml_fail(item, err, "has the same target as '%s'", other->name);
+    }
+    return true;
+}
+
+READER(read_credentials)
+{
+    if (yaml_is_set(yaml_get(value->parent, "mounts")))
+        return warn(self, value, "this is the old name of 'mounts', which is set too and wins");
+    return read_mounts(self, key, value, field, err);
+}
+
+READER(read_mount_roots)
+{
+    if (!yaml_as_list(value, err))
+        return false;
+    if (value->count > (size_t)key->max)
+        return yaml_fail(value, err, "has more than %d entries", (int)key->max);
+    self->config.confines_mounts = true;
+    for (size_t i = 0; i < value->count; i++) {
+        autofree char *path = NULL;
+        if (!read_path(self, key, value->items[i], &path, err))
+            return false;
+        if (!path)
+            return yaml_fail(value->items[i], err, "must be a directory's path");
+        strv_add(field, path);
+    }
+    return true;
+}
+
 #define TOP(field) .offset = offsetof(loader_t, field)
 #define BACKEND(field) .offset = offsetof(backend_config_t, field)
 #define CHOICES(...) .choices = STRINGS(__VA_ARGS__)
@@ -473,6 +549,9 @@ static const config_key_t top_keys[] = {
     {"extensions", read_block, .keys = extension_keys},
     {"env_file", read_env_file, TOP(config.env)},
     {"git", read_block, .keys = git_keys},
+    {"mounts", read_mounts, TOP(config.mounts)},
+    {"credentials", read_credentials, TOP(config.mounts)},
+    {"mount_roots", read_mount_roots, TOP(config.mount_roots), .max = 1000},
     {"auth", read_block, .keys = auth_keys},
     {"qemu", read_block, TOP(config.qemu), .keys = qemu_keys},
     {"container", read_block, TOP(config.container), .keys = container_keys},
@@ -486,8 +565,6 @@ static const config_key_t top_keys[] = {
     IGNORED("tls_names"),
     IGNORED("tls_cert_file"),
     IGNORED("tls_key_file"),
-    IGNORED("mounts"),
-    IGNORED("credentials"),
     {0},
 };
 
@@ -635,6 +712,8 @@ void server_config_destroy(server_config_t **config)
     strv_free(&(*config)->extensions);
     strv_free(&(*config)->env);
     strv_free(&(*config)->known_hosts);
+    mounts_free(&(*config)->mounts);
+    strv_free(&(*config)->mount_roots);
     strv_free(&(*config)->warnings);
     free_at(config);
 }

@@ -7,6 +7,7 @@
 #include "base/err.h"
 #include "base/log.h"
 #include "base/strv.h"
+#include "proto/mounts.h"
 
 // The block of one backend.
 typedef struct {
@@ -33,6 +34,9 @@ typedef struct {
     strv_t extensions;     // the namespaces of those that are enabled
     strv_t env;            // "NAME=value", from env_file; secret
     strv_t known_hosts;    // lines for a guest's ssh
+    mount_list_t mounts;   // for every shed
+    bool confines_mounts;  // whether clients' directories must lie in one of mount_roots
+    strv_t mount_roots;
     backend_config_t qemu, container;
     strv_t warnings; // for whoever loaded the file to show
 } server_config_t;

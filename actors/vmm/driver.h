@@ -14,6 +14,23 @@
 // Or, with `socket_per_port`, the start of the names port-1024.sock and so on.
 #define MACHINE_PORT_SOCKETS "port"
 
+// The ways in which an agent can mount a share.
+#define SHARE_VIRTIOFS "virtiofs"
+#define SHARE_BIND "bind"
+
+// A host directory that the driver offers to the guest under `tag`. Inside, the guest's user must
+// own what the directory's owner does, and a read-only one must stay so whatever the guest does.
+typedef struct {
+    const host_mount_t *mount;
+    char *tag;    // also the role of its file server, if it has one
+    char *source; // resolved: a symlink in it is a guest's doing, and must not be followed
+} share_t;
+
+typedef struct {
+    share_t *items;
+    size_t count;
+} share_list_t;
+
 // One shed, as a driver sees it. All paths are absolute.
 typedef struct {
     const char *name;
@@ -24,6 +41,7 @@ typedef struct {
     const char *kernel;
     const char *modules; // a cpio archive of what that kernel must load to boot
     int console;         // whatever is written here reaches the shed's console log
+    share_list_t shares;
 } machine_t;
 
 typedef struct {
@@ -31,6 +49,9 @@ typedef struct {
     const char *id_prefix;     // of the API's container_id
     const char *guest_address; // the API's ip_address
     bool socket_per_port;
+    const char *share_type; // NULL if it cannot share directories
+    // Optional. Whether a machine that has `count` shares can have another.
+    bool (*check_share)(size_t count, err_t *err);
     // Whether this host can run the backend. The error says what to install. On success, `how`
     // gets a phrase for people, such as "KVM".
     bool (*check)(const backend_config_t *config, const char **how, err_t *err);

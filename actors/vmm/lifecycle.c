@@ -3,6 +3,7 @@
 #include "actors/vmm/clone.h"
 #include "actors/vmm/hooks.h"
 #include "actors/vmm/processes.h"
+#include "actors/vmm/shares.h"
 #include "base/file.h"
 #include "base/log.h"
 #include "base/text.h"
@@ -13,6 +14,8 @@
 #define FLUSH_TIMEOUT_MS (10 * MINUTE_MS)
 // How long after its channel breaks a hypervisor may take to exit.
 #define EXIT_LAG_MS SECOND_MS
+// The longest wait for a guest that is to be deleted, or whose file server has failed.
+#define BRIEF_PATIENCE_MS (5 * SECOND_MS)
 
 static bool is_running(const lifecycle_t *shed)
 {
@@ -88,6 +91,8 @@ static void note_status(lifecycle_t *shed)
 
 static bool launch(lifecycle_t *shed, const msg_image_ready_t *image, err_t *err)
 {
+    if (!shares_gather(shed, err))
+        return false;
     autoclose int console = processes_start_console(&shed->instance, err);
     const machine_t machine = {
         .name = shed->record.name,
@@ -100,6 +105,7 @@ static bool launch(lifecycle_t *shed, const msg_image_ready_t *image, err_t *err
         .kernel = image->kernel,
         .modules = image->modules,
         .console = console,
+        .shares = shed->shares,
     };
     return console >= 0 && shed->driver->launch(&machine, err);
 }
@@ -133,6 +139,8 @@ static bool await_agent(lifecycle_t *shed, err_t *err)
 // Makes a guest whose agent has answered ready for use. A failure undoes the create or the start.
 static bool furnish(lifecycle_t *shed, bool first_boot, err_t *err)
 {
+    if (!shares_mount(shed, err))
+        return false;
     if (first_boot)
         return clone_repo(shed, err) && hooks_on_create(shed, err);
     hooks_on_start(shed);
@@ -171,7 +179,7 @@ static bool clear_remains(lifecycle_t *shed, err_t *err)
 bool lifecycle_create(lifecycle_t *shed, err_t *err)
 {
     const char *how;
-    if (!shed->driver->check(shed->config, &how, err))
+    if (!shares_pin(shed, err) || !shed->driver->check(shed->config, &how, err))
         return false;
     automsg msg_t *reply = ensure_image(shed, shed->record.image, err);
     if (!reply)
@@ -210,28 +218,48 @@ bool lifecycle_start(lifecycle_t *shed, err_t *err)
     return started;
 }
 
-static bool control(lifecycle_t *shed, const char *op, int64_t timeout_ms, err_t *err)
+bool lifecycle_control(lifecycle_t *shed, const char *op, json_t *arguments, int64_t timeout_ms,
+                       err_t *err)
 {
-    return ask_guest(shed, MSG(guest_control, .name = shed->record.name, .op = op), timeout_ms,
-                     err);
+    return ask_guest(
+        shed, MSG(guest_control, .name = shed->record.name, .op = op, .arguments = arguments),
+        timeout_ms, err);
 }
 
-static bool finish_writing(lifecycle_t *shed, err_t *err)
+// Shares are left out, since a file server that has failed would hold this up for ever.
+static bool flush_disks(lifecycle_t *shed, int64_t timeout_ms, err_t *err)
+{
+    autojson json_t *root_only = shares_served(shed) ? json_pack("{s:[s]}", "paths", "/") : NULL;
+    return lifecycle_control(shed, "sync", root_only, timeout_ms, err);
+}
+
+static int64_t brief_patience(const lifecycle_t *shed)
+{
+    int64_t patience = shed->config->stop_timeout_ms;
+    return patience < BRIEF_PATIENCE_MS ? patience : BRIEF_PATIENCE_MS;
+}
+
+// Shortens `*patience` if the guest cannot be expected to shut down.
+static bool finish_writing(lifecycle_t *shed, int64_t *patience, err_t *err)
 {
     if (!ask_guest(shed, MSG(guest_await, .name = shed->record.name), shed->config->stop_timeout_ms,
                    err))
         return false;
-    hooks_on_stop(shed);
+    // The hook lives in the project, and needs its mounts to work.
+    if (shares_served(shed) && !shares_flush(shed, *patience))
+        *patience = brief_patience(shed);
+    else if (!shares_unmounted(shed))
+        hooks_on_stop(shed);
     worker_say(shed->worker, "Flushing the disks...");
-    return control(shed, "sync", FLUSH_TIMEOUT_MS, err);
+    return flush_disks(shed, FLUSH_TIMEOUT_MS, err);
 }
 
 // Gets the guest to flush its disks and power off. Whatever it does, the caller ends it.
 static void shut_down(lifecycle_t *shed)
 {
-    const int64_t patience = shed->config->stop_timeout_ms;
+    int64_t patience = shed->config->stop_timeout_ms;
     err_t err;
-    if (!finish_writing(shed, &err)) {
+    if (!finish_writing(shed, &patience, &err)) {
         if (!processes_wait(&shed->instance, MACHINE_MAIN, EXIT_LAG_MS))
             worker_warn(shed->worker,
                         "shed '%s' does not answer and is being powered off; what it wrote last "
@@ -240,10 +268,10 @@ static void shut_down(lifecycle_t *shed)
         return;
     }
     worker_say(shed->worker, "Shutting down...");
-    control(shed, "poweroff", patience, &err);
+    lifecycle_control(shed, "poweroff", NULL, patience, &err);
     if (processes_wait(&shed->instance, MACHINE_MAIN, patience))
         return;
-    control(shed, "sync", patience, &err);
+    flush_disks(shed, patience, &err);
     worker_warn(shed->worker,
                 "shed '%s' did not shut down within %s (%s.stop_timeout) and is being powered "
                 "off; its disks were flushed first",
@@ -269,12 +297,20 @@ bool lifecycle_adopt(lifecycle_t *shed, err_t *err)
     worker_shield(shed->worker);
     if (!is_running(shed) || processes_lost(&shed->instance, MACHINE_LINK))
         return lifecycle_stop(shed, err);
+    // Work done in it would land on its own disk, and be hidden by the mounts at its next start.
+    if (shares_unmounted(shed)) {
+        log_warn("shed '%s' was cut off before its mounts; stopping it", shed->record.name);
+        return attach(shed, err) && lifecycle_stop(shed, err);
+    }
     note_status(shed);
     return attach(shed, err);
 }
 
 bool lifecycle_delete(lifecycle_t *shed, err_t *err)
 {
+    worker_shield(shed->worker);
+    if (is_running(shed) && shares_served(shed))
+        shares_flush(shed, brief_patience(shed));
     return instance_condemn(&shed->instance, err) && halt(shed, err) &&
            instance_remove(&shed->instance, err);
 }

@@ -11,9 +11,14 @@ typedef struct {
     const driver_t *driver;
     const backend_config_t *config;
     instance_t instance;
-    record_t record; // kept up to date
-    char *repo;      // for a create: as typed, so it may hold credentials; NULL for none
+    record_t record;     // kept up to date
+    char *repo;          // for a create: as typed, so it may hold credentials; NULL for none
+    share_list_t shares; // of a launch
 } lifecycle_t;
+
+// For the steps: has the agent do a system:control op. `arguments` may be NULL.
+bool lifecycle_control(lifecycle_t *shed, const char *op, json_t *arguments, int64_t timeout_ms,
+                       err_t *err);
 
 typedef bool lifecycle_fn(lifecycle_t *shed, err_t *err);
 

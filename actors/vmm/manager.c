@@ -2,6 +2,7 @@
 // the sheds that run. The sheds actor sends it one request at a time for any one shed.
 #include "actors/vmm/lifecycle.h"
 #include "actors/vmm/processes.h"
+#include "actors/vmm/shares.h"
 #include "actors/vmm/vmm.h"
 
 enum {
@@ -130,6 +131,7 @@ static void on_job_done(void *context, void *argument)
     record_free(&job->shed.record);
     instance_free(&job->shed.instance);
     free(job->shed.repo);
+    shares_free(&job->shed.shares);
 }
 
 static void abort_job(void *context)

@@ -62,6 +62,11 @@ static void describe(const machine_t *machine, strv_t *argv)
     strv_addf(argv, "--memory-mb=%d", machine->memory_mb);
     strv_addf(argv, "--max-processes=%d", config->max_processes);
     strv_addf(argv, "--mtu=%d", config->guest_mtu ? config->guest_mtu : NET_DEFAULT_MTU);
+    for (size_t i = 0; i < machine->shares.count; i++) {
+        const share_t *share = &machine->shares.items[i];
+        strv_addf(argv, "--share=%s:%s:%s", share->tag, share->mount->readonly ? "ro" : "rw",
+                  share->source);
+    }
 }
 
 static bool launch(const machine_t *machine, err_t *err)
@@ -100,6 +105,7 @@ const driver_t container_driver = {
     .id_prefix = "container-",
     .guest_address = NET_GUEST_ADDRESS,
     .socket_per_port = true,
+    .share_type = SHARE_BIND,
     .check = check,
     .launch = launch,
     .release = release,

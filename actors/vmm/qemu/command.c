@@ -51,6 +51,8 @@ static char *kernel_line(const machine_t *machine, const qemu_run_t *run)
     strv_addf(&words, "shed.name=%s", machine->name);
     strv_extend(&words, STRINGS("shed.upper=/dev/vda", "shed.lower=/dev/vdb"));
     strv_addf(&words, "shed.mtu=%d", run->mtu);
+    if (machine->shares.count)
+        strv_add(&words, "shed.shares=1");
     strv_addf(&words, "ip=%s::%s:%s::eth0:off:%s", NET_GUEST_ADDRESS, NET_GATEWAY_ADDRESS,
               NET_NETMASK, NET_DNS_ADDRESS);
     return strv_join(&words, " ");
@@ -114,6 +116,16 @@ static void add_devices(strv_t *argv, int mtu)
     option(argv, "-device", "virtio-balloon-device,free-page-reporting=on");
 }
 
+// The sockets are in QEMU's working directory, and a tag holds nothing that needs quoting.
+static void add_shares(strv_t *argv, const share_list_t *shares)
+{
+    for (size_t i = 0; i < shares->count; i++) {
+        const char *tag = shares->items[i].tag;
+        option(argv, "-chardev", "socket,id=%s,path=%s.sock", tag, tag);
+        option(argv, "-device", "vhost-user-fs-device,chardev=%s,tag=%s", tag, tag);
+    }
+}
+
 void qemu_command(const machine_t *machine, const qemu_run_t *run, strv_t *argv)
 {
     autofree char *name = property_value(machine->name), *line = kernel_line(machine, run);
@@ -125,5 +137,6 @@ void qemu_command(const machine_t *machine, const qemu_run_t *run, strv_t *argv)
     add_board(argv, machine, run->kvm);
     add_disks(argv, machine);
     add_devices(argv, run->mtu);
+    add_shares(argv, &machine->shares);
     strv_extend(argv, STRINGS("-kernel", machine->kernel, "-initrd", run->initrd, "-append", line));
 }

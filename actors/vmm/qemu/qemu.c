@@ -8,6 +8,7 @@
 #include "actors/vmm/qemu/command.h"
 #include "actors/vmm/qemu/host.h"
 #include "actors/vmm/qemu/initrd.h"
+#include "actors/vmm/qemu/virtiofs.h"
 #include "base/file.h"
 #include "base/sock.h"
 
@@ -105,7 +106,7 @@ static bool launch(const machine_t *machine, err_t *err)
     if (vsock < 0)
         return false;
     autoclose int net = start_net(machine, run.mtu, err);
-    if (net < 0)
+    if (net < 0 || !virtiofs_start(machine, err))
         return false;
 
     autostrv strv_t argv = {0};
@@ -119,6 +120,8 @@ const driver_t qemu_driver = {
     .name = "qemu",
     .id_prefix = "qemu-",
     .guest_address = NET_GUEST_ADDRESS,
+    .share_type = SHARE_VIRTIOFS,
+    .check_share = virtiofs_check,
     .check = check,
     .launch = launch,
 };

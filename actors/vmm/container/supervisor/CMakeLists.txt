@@ -1,2 +1,2 @@
-shed_room(shed_supervisor shed_base shed_net_addresses)
+shed_room(shed_supervisor shed_base shed_net_addresses shed_share)
 shed_program(shed-container shed_supervisor)

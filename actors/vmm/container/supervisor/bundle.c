@@ -100,12 +100,13 @@ static json_t *resources(const plan_t *plan, const cgroups_t *cgroups)
                      "access", "rwm");
 }
 
-json_t *bundle_config(const plan_t *plan, const spaces_t *spaces, const cgroups_t *cgroups)
+json_t *bundle_config(const plan_t *plan, const spaces_t *spaces, const cgroups_t *cgroups,
+                      bool guarded)
 {
     json_t *confinement =
         json_pack("{s:o, s:o, s:o, s:s, s:o, s:o}", "namespaces", namespaces(spaces), "uidMappings",
                   id_map(spaces), "gidMappings", id_map(spaces), "cgroupsPath", cgroups->path,
-                  "resources", resources(plan, cgroups), "seccomp", profile_seccomp());
+                  "resources", resources(plan, cgroups), "seccomp", profile_seccomp(guarded));
     return json_pack("{s:s, s:{s:s}, s:o, s:o, s:o}", "ociVersion", "1.0.2", "root", "path",
                      STAGE_ROOT, "process", process(plan), "mounts", mounts(plan, cgroups), "linux",
                      confinement);

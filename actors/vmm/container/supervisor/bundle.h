@@ -8,4 +8,5 @@
 #include "actors/vmm/container/supervisor/spaces.h"
 
 // It names the namespaces by their descriptors in process 1, the warden.
-json_t *bundle_config(const plan_t *plan, const spaces_t *spaces, const cgroups_t *cgroups);
+json_t *bundle_config(const plan_t *plan, const spaces_t *spaces, const cgroups_t *cgroups,
+                      bool guarded);

@@ -15,13 +15,14 @@
 static bool read_plan(const args_t *args, plan_t *plan, err_t *err)
 {
     for (const args_flag_t *flag = args->path[0]->flags; flag->name; flag++)
-        if (!args_value(args, flag->name))
+        if (!args_value(args, flag->name) && !str_equal(flag->name, "share"))
             return err_set(err, "--%s is missing", flag->name);
     plan->name = args_value(args, "name");
     plan->runc = args_value(args, "runc");
     plan->lower = args_value(args, "lower");
     plan->upper = args_value(args, "upper");
     args_values(args, "port", &plan->ports);
+    args_values(args, "share", &plan->shares);
     return args_int(args, "cpus", 1, INT32_MAX, &plan->cpus, err) &&
            args_int(args, "memory-mb", 1, INT32_MAX, &plan->memory_mb, err) &&
            args_int(args, "max-processes", 1, INT32_MAX, &plan->max_processes, err) &&
@@ -62,6 +63,7 @@ static bool run(const args_t *args, err_t *err)
     bool ran = read_plan(args, &plan, err) && cgroups_plan(".", plan.name, &cgroups, err) &&
                supervise(&plan, &cgroups, err) && cgroups_remove(".", err);
     strv_free(&plan.ports);
+    strv_free(&plan.shares);
     return ran;
 }
 
@@ -77,6 +79,7 @@ static const args_command_t command = {
                         {"memory-mb", 0, "N", "The guest's memory"},
                         {"max-processes", 0, "N", "How many processes and threads it may have"},
                         {"mtu", 0, "N", "The MTU of its network card"},
+                        {"share", 0, "TAG:MODE:DIR", "A host directory, ro or rw; repeatable"},
                         {"port", 0, "N", "The agent's port for descriptor 3; again for 4, ..."}),
     .run = run,
 };

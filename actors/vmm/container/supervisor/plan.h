@@ -13,6 +13,7 @@
 #define STAGE_ROOT STAGE "/root"
 #define STAGED_AGENT "/shed-agent"
 #define STAGED_SHED "/shed"
+#define STAGED_SHARES "/shares"
 
 enum {
     FIRST_LISTENER_FD = 3,
@@ -22,5 +23,6 @@ enum {
 typedef struct {
     const char *name, *runc, *lower, *upper;
     int64_t cpus, memory_mb, max_processes, mtu;
-    strv_t ports; // the listening socket of each is inherited, from FIRST_LISTENER_FD on
+    strv_t ports;  // the listening socket of each is inherited, from FIRST_LISTENER_FD on
+    strv_t shares; // "TAG:ro:DIR" or "TAG:rw:DIR"
 } plan_t;

@@ -2,6 +2,8 @@
 #pragma once
 
 #include <jansson.h>
+#include <stdbool.h>
 
 // The `seccomp` object of an OCI runtime configuration.
-json_t *profile_seccomp(void);
+// With `guarded`, it has the rules that guard.h describes.
+json_t *profile_seccomp(bool guarded);

@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #include "actors/vmm/container/supervisor/bundle.h"
+#include "actors/vmm/container/supervisor/guard.h"
 #include "actors/vmm/container/supervisor/rootfs.h"
 #include "base/file.h"
 #include "base/json.h"
@@ -93,7 +94,7 @@ static bool run_runc(const plan_t *plan, const json_t *config, err_t *err)
                         err_set(err, "%s could not start the container", plan->runc));
 }
 
-// The only child besides shed-net is the container's process 1.
+// Besides shed-net, the children are the container's process 1 and any guard, and it needs both.
 static void await_poweroff(const plan_t *plan, int tap, pid_t net)
 {
     int status = 0;
@@ -118,12 +119,16 @@ bool warden_run(const plan_t *plan, const cgroups_t *cgroups, int supervisor, er
     // No two running containers have the same loop device, so its number gives each its own ids.
     if (!tie_to(supervisor, err) || !detach_mounts(err) ||
         !rootfs_attach(plan->lower, plan->upper, &rootfs, err) ||
-        !spaces_make(rootfs.upper.number, &spaces, err) || !make_stage(spaces.first_id, err) ||
+        !spaces_make(rootfs.upper.number, &spaces, err))
+        return false;
+    binds_t binds = binds_make(plan, spaces.first_id);
+    if (!make_stage(spaces.first_id, err) || !binds_stage(&binds, err) ||
+        (binds.need_guard && !guard_start(&binds, err)) ||
         !rootfs_mount(&rootfs, &spaces, STAGE_ROOT STAGED_SHED, err) || !tie_to(supervisor, err) ||
         !cgroups_delegate(cgroups, spaces.first_id, err))
         return false;
     pid_t net = start_net(plan, spaces.tap, err);
-    autojson json_t *config = bundle_config(plan, &spaces, cgroups);
+    autojson json_t *config = bundle_config(plan, &spaces, cgroups, binds.need_guard);
     if (net < 0 || !run_runc(plan, config, err))
         return false;
     await_poweroff(plan, spaces.tap, net);
