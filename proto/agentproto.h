@@ -8,6 +8,9 @@
 #include "base/err.h"
 #include "base/strv.h"
 
+// In a guest's /etc: the ENV of a plain image, each "NAME=value" ended by a NUL.
+#define IMAGE_ENV_FILE "shed-image.env"
+
 enum {
     AGENT_PORT_EXEC = 1024,
     AGENT_PORT_MESSAGES = 1026,

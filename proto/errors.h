@@ -25,11 +25,14 @@
     X(NOT_FOUND, 404)                                                                              \
     X(SHED_NOT_FOUND, 404)                                                                         \
     X(SESSION_NOT_FOUND, 404)                                                                      \
+    X(IMAGE_NOT_FOUND, 404)                                                                        \
     X(SHED_NOT_CONNECTED, 404)                                                                     \
     X(METHOD_NOT_ALLOWED, 405)                                                                     \
     X(SHED_ALREADY_EXISTS, 409)                                                                    \
     X(SHED_ALREADY_RUNNING, 409)                                                                   \
     X(SHED_ALREADY_STOPPED, 409)                                                                   \
+    X(IMAGE_IN_USE, 409)                                                                           \
+    X(LAYERS_MISSING, 409)                                                                         \
     X(NAMESPACE_ALREADY_REGISTERED, 409)                                                           \
     X(BODY_TOO_LARGE, 413)                                                                         \
     X(CLONE_FAILED, 500)                                                                           \

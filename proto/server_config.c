@@ -15,6 +15,7 @@
 #include "proto/bus.h"
 #include "proto/env_file.h"
 #include "proto/names.h"
+#include "proto/oci_ref.h"
 
 enum {
     CONFIG_VERSION = 1,
@@ -139,6 +140,27 @@ READER(read_image)
     for (const char *at; *ref && (at = strstr(*ref, variable));)
         replace(ref, xasprintf("%.*sv%s%s", (int)(at - *ref), *ref, shed_version,
                                at + strlen(variable)));
+    return true;
+}
+
+READER(read_aliases)
+{
+    if (!yaml_as_map(value, err))
+        return false;
+    if (value->count > (size_t)key->max)
+        return yaml_fail(value, err, "has more than %d entries", (int)key->max);
+    for (size_t i = 0; i < value->count; i++) {
+        const yaml_value_t *item = value->items[i];
+        autofree char *image = NULL;
+        oci_ref_t ref;
+        if (!oci_tag_valid(item->key))
+            return yaml_fail(item, err, "an alias has only letters, digits, '_', '.' and '-'");
+        if (!read_image(self, key, item, &image, err))
+            return false;
+        if (!image || !(oci_tag_valid(image) || oci_ref_parse(image, &ref, &(err_t){0})))
+            return yaml_fail(item, err, "must be a tag, or a reference such as debian:12");
+        strv_extend(field, STRINGS(item->key, image));
+    }
     return true;
 }
 
@@ -470,9 +492,13 @@ READER(read_mount_roots)
     {"guest_mtu", read_mtu, BACKEND(guest_mtu), "0", MTU_MIN, 1500},                               \
     {"base_rootfs", reject, .advice = "use default_image"},                                        \
     {"images", reject, .advice = "use default_image and image_aliases"},                           \
-    IGNORED("image_aliases"), IGNORED("pull_policy"), IGNORED("pull_concurrency"),                 \
+    {"image_aliases", read_aliases, BACKEND(image_aliases), .max = 1000},                          \
+    {"pull_policy", read_choice, BACKEND(pull_policy), "missing",                                  \
+     CHOICES("missing", "always", "never")},                                                       \
+    {"pull_concurrency", read_int, BACKEND(pull_concurrency), "3", 1, 32},                         \
+    {"kernel_path", read_path, BACKEND(kernel_path)},                                              \
     IGNORED("images_dir"), IGNORED("instance_dir"), IGNORED("snapshots_dir"),                      \
-    IGNORED("uppers_dir"), IGNORED("socket_dir"), IGNORED("kernel_path"),                          \
+    IGNORED("uppers_dir"), IGNORED("socket_dir"),                                                  \
     IGNORED("default_disk_gb"), IGNORED("console_port"), IGNORED("notify_port")
 #define TIMEOUT_KEYS(start, stop)                                                                  \
     {"start_timeout", read_duration, BACKEND(start_timeout_ms), start, SECOND_MS, 30 * MINUTE_MS}, \
@@ -599,6 +625,8 @@ static void free_fields(const config_key_t *keys, char *base)
     for (const config_key_t *key = keys; key->name; key++) {
         if (key->read == read_block)
             free_fields(key->keys, base + key->offset);
+        if (key->read == read_aliases)
+            strv_free((strv_t *)(base + key->offset));
         for (size_t i = 0; i < ARRAY_LEN(keep_strings); i++)
             if (key->read == keep_strings[i])
                 free_at(base + key->offset);
@@ -722,4 +750,35 @@ const backend_config_t *server_config_backend(const server_config_t *config, con
 {
     const config_key_t *key = find_key(top_keys, name);
     return key && is_backend(key) ? (const void *)((const char *)config + key->offset) : NULL;
+}
+
+const backend_config_t *server_config_backend_at(const server_config_t *config, size_t index)
+{
+    for (const config_key_t *key = top_keys; key->name; key++)
+        if (is_backend(key) && index-- == 0)
+            return server_config_backend(config, key->name);
+    return NULL;
+}
+
+const backend_config_t *server_config_default_backend(const server_config_t *config)
+{
+    const backend_config_t *named = server_config_backend(config, config->default_backend);
+    return named ? named : &config->qemu;
+}
+
+const char *backend_config_image(const backend_config_t *block, const char *name)
+{
+    for (size_t i = 0; i < block->image_aliases.count; i += 2)
+        if (str_equal(block->image_aliases.items[i], name))
+            return block->image_aliases.items[i + 1];
+    return name;
+}
+
+const char *server_config_image(const server_config_t *config, const char *name)
+{
+    const backend_config_t *block = server_config_default_backend(config);
+    const char *image = name;
+    for (size_t i = 0; block && image == name; block = server_config_backend_at(config, i++))
+        image = backend_config_image(block, name);
+    return image;
 }

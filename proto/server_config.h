@@ -14,6 +14,10 @@ typedef struct {
     const char *name;
     char *program; // the hypervisor or runtime: a path, or a name to find on PATH
     char *default_image;
+    strv_t image_aliases; // each alias, followed by what it stands for
+    char *pull_policy;    // "missing", "always" or "never"
+    int pull_concurrency;
+    char *kernel_path; // for an image that has an initrd and no kernel; may be NULL
     int default_cpus, default_memory_mb;
     int64_t upper_size_bytes;
     int64_t start_timeout_ms, stop_timeout_ms;
@@ -46,3 +50,11 @@ server_config_t *server_config_load(const char *path, err_t *err);
 void server_config_destroy(server_config_t **config);
 // The block of the backend called `name`, or NULL.
 const backend_config_t *server_config_backend(const server_config_t *config, const char *name);
+// Each block in turn, and then NULL.
+const backend_config_t *server_config_backend_at(const server_config_t *config, size_t index);
+const backend_config_t *server_config_default_backend(const server_config_t *config);
+
+// What an alias stands for; any other name stands for itself.
+const char *backend_config_image(const backend_config_t *block, const char *name);
+// The same with the aliases of every block, the default backend's first.
+const char *server_config_image(const server_config_t *config, const char *name);

@@ -1,1 +1,2 @@
-shed_room(shed_store shed_runtime)
+shed_subfolders()
+shed_room(shed_store shed_runtime shed_layout)

@@ -49,9 +49,10 @@ bool cache_peek(actor_t *worker, const char *key, boot_blobs_t *blobs)
     autofree char *folder = cache_path(worker, key, "");
     autofree char *record_path = path_join(folder, RECORD);
     autojson json_t *record = json_read_file(record_path, RECORD_MAX, &ignored);
+    *blobs = (boot_blobs_t){0};
     if (json_get_int(record, "version") != RECORD_VERSION)
         return false;
-    for (boot_part_t part = 0; part < BOOT_PARTS; part++) {
+    for (boot_part_t part = 0; part < BASE_PARTS; part++) {
         const json_t *file = json_object_get(record, source_files[part]);
         autofree char *path = path_join(folder, source_files[part]);
         oci_blob_t *blob = &blobs->parts[part];
@@ -89,7 +90,7 @@ static cache_entry_t *open_locked(actor_t *worker, const char *key, int *lock, e
     utimensat(AT_FDCWD, folder, NULL, 0);
     cache_entry_t *entry = xcalloc(1, sizeof *entry);
     *entry = (cache_entry_t){.lock = fd_take(lock), .blobs = blobs};
-    for (boot_part_t part = 0; part < BOOT_PARTS; part++)
+    for (boot_part_t part = 0; part < BASE_PARTS; part++)
         entry->files[part] = path_join(folder, source_files[part]);
     return entry;
 }
@@ -105,7 +106,7 @@ void cache_close(cache_entry_t **entry)
     if (!*entry)
         return;
     fd_close(&(*entry)->lock);
-    for (boot_part_t part = 0; part < BOOT_PARTS; part++)
+    for (boot_part_t part = 0; part < BASE_PARTS; part++)
         free((*entry)->files[part]);
     free_at(entry);
 }
@@ -181,7 +182,7 @@ static void sweep_others(actor_t *worker, const char *current)
 static bool seal_draft(const char *draft, err_t *err)
 {
     autojson json_t *record = json_pack("{si}", "version", RECORD_VERSION);
-    for (boot_part_t part = 0; part < BOOT_PARTS; part++) {
+    for (boot_part_t part = 0; part < BASE_PARTS; part++) {
         autofree char *path = path_join(draft, source_files[part]);
         struct stat status;
         sha256_t sum;

@@ -13,7 +13,7 @@
 // An entry that is whole, and is locked until it is closed.
 typedef struct {
     int lock;
-    char *files[BOOT_PARTS];
+    char *files[BASE_PARTS];
     boot_blobs_t blobs;
 } cache_entry_t;
 

@@ -3,127 +3,118 @@
 #include <string.h>
 
 #include "actors/runtime/worker.h"
-#include "actors/store/cache.h"
-#include "base/file.h"
+#include "actors/store/base.h"
+#include "actors/store/layout/labels.h"
+#include "actors/store/transfer.h"
 #include "base/text.h"
-
-#define BASE_IMAGE "base"
+#include "proto/oci_ref.h"
 
 enum {
     REF_QUOTED_MAX = 200,
     NAMES_LISTED_MAX = 20,
 };
 
-static bool import(actor_t *worker, ensure_t *self, const cache_entry_t *entry,
-                   const layout_label_t *label, err_t *err)
-{
-    autofree char *manifest = oci_boot_manifest(BASE_IMAGE, &entry->blobs);
-    self->manifest = sha256_bytes(manifest, strlen(manifest));
-    self->blobs = entry->blobs;
-    return layout_import(worker, self->images_dir, manifest, entry->files, label, err) ||
-           err_wrap(err, "cannot add the base image to the store");
-}
-
-// The name of the cache's entry that holds the image which `self` wants, or NULL.
-static char *find_in_cache(actor_t *worker, const ensure_t *self)
-{
-    autostrv strv_t keys = {0};
-    cache_list(worker, &keys);
-    for (size_t i = 0; i < keys.count; i++) {
-        boot_blobs_t blobs;
-        if (!cache_peek(worker, keys.items[i], &blobs))
-            continue;
-        autofree char *manifest = oci_boot_manifest(BASE_IMAGE, &blobs);
-        sha256_t sum = sha256_bytes(manifest, strlen(manifest));
-        if (str_equal(sum.hex, self->manifest.hex))
-            return xstrdup(keys.items[i]);
-    }
-    return NULL;
-}
-
 // Only the very same image will do: a shed's writable layer was made on top of it.
-static bool ensure_digest(actor_t *worker, ensure_t *self, err_t *err)
+static bool open_manifest(actor_t *worker, ensure_t *self, const sha256_t *manifest, err_t *err)
 {
-    if (layout_find(self->images_dir, &self->manifest, &self->blobs, err))
+    if (layout_open(self->images_dir, manifest, &self->image, err) ||
+        base_restore(worker, self, manifest, &self->image, err))
         return true;
-    autofree char *key = find_in_cache(worker, self);
-    if (!key)
-        return err_code(err, err->code,
-                        "%s. The cache has no copy: restore it from a backup or from another "
-                        "server that has this image. New sheds can use '" BASE_IMAGE "'",
-                        err->text);
-    worker_warn(worker, "%s. Restoring it from the cache", err->text);
-    autoentry cache_entry_t *entry = cache_open(worker, key, err);
-    // The entry may have been built anew while we waited for it.
-    sha256_t wanted = self->manifest;
-    bool imported = entry && import(worker, self, entry, NULL, err);
-    self->manifest = wanted;
-    return imported && layout_find(self->images_dir, &wanted, &self->blobs, err);
+    return err_code(err, err->code,
+                    "%s. The cache has no copy: pull it again by this digest, or load it from a "
+                    "backup or from another server. New sheds can use '" BASE_IMAGE "'",
+                    err->text);
 }
 
-static bool fail_unknown(const ensure_t *self, err_t *err)
+// `why` may be NULL.
+static bool fail_unknown(const ensure_t *self, const char *why, err_t *err)
 {
-    autostrv strv_t tags = {0};
-    layout_list_tags(self->images_dir, &tags);
-    autobuf buf_t names = {0};
-    buf_puts(&names, BASE_IMAGE);
-    for (size_t i = 0; i < tags.count && i < NAMES_LISTED_MAX; i++)
-        if (!str_equal(tags.items[i], BASE_IMAGE))
-            buf_printf(&names, ", %s", tags.items[i]);
+    autolabels labels_t labels = labels_list(self->images_dir);
+    autostrv strv_t names = {0};
+    strv_add(&names, BASE_IMAGE);
+    for (size_t i = 0; i < self->block->image_aliases.count; i += 2)
+        if (!strv_has(&names, self->block->image_aliases.items[i]))
+            strv_add(&names, self->block->image_aliases.items[i]);
+    for (size_t i = 0; i < labels.count; i++)
+        if (labels.items[i].tag && !strv_has(&names, labels.items[i].tag))
+            strv_add(&names, labels.items[i].tag);
+    autobuf buf_t list = {0};
+    for (size_t i = 0; i < names.count && i < NAMES_LISTED_MAX; i++)
+        buf_printf(&list, "%s%s", i ? ", " : "", names.items[i]);
     autofree char *ref = text_clean(self->ref, text_fit(self->ref, REF_QUOTED_MAX), TEXT_ONE_LINE);
-    return err_code(err, ERR_UNKNOWN_IMAGE, "unknown image '%s'; this server has: %s%s", ref,
-                    buf_data(&names), tags.count > NAMES_LISTED_MAX ? " and more" : "");
+    return err_code(err, ERR_UNKNOWN_IMAGE, "unknown image '%s'; this server has: %s%s%s%s", ref,
+                    buf_data(&list), names.count > NAMES_LISTED_MAX ? " and more" : "",
+                    why ? "\n" : "", why ? why : "");
 }
 
-static bool ensure_tag(actor_t *worker, ensure_t *self, err_t *err)
+static bool pull(actor_t *worker, ensure_t *self, err_t *err)
 {
-    layout_tag_t tag;
-    if (!oci_tag_valid(self->ref))
-        return fail_unknown(self, err);
-    if (!layout_read_tag(self->images_dir, self->ref, &tag, err))
-        return err->code == ERR_UNKNOWN_IMAGE ? fail_unknown(self, err) : false;
-    self->manifest = tag.manifest;
-    return ensure_digest(worker, self, err);
-}
-
-static bool renew_base(actor_t *worker, ensure_t *self, const source_t *source, err_t *err)
-{
-    autoentry cache_entry_t *entry = cache_provide(worker, source, err);
-    const layout_label_t label = {.tag = BASE_IMAGE, .origin = source->key};
-    return entry && import(worker, self, entry, &label, err);
-}
-
-// The tag records the source that it came from, so the usual case needs neither cache nor lock.
-static bool ensure_base(actor_t *worker, ensure_t *self, err_t *err)
-{
-    layout_tag_t tag;
-    bool usable = layout_read_tag(self->images_dir, BASE_IMAGE, &tag, err) &&
-                  layout_find(self->images_dir, &tag.manifest, &self->blobs, err);
-    autosource source_t *source = source_find(self->recipe, err);
-    // A tag with no origin was set by a person, whose choice stands.
-    if (usable && (!tag.origin[0] || (source && str_equal(tag.origin, source->key)))) {
-        self->manifest = tag.manifest;
+    oci_ref_t ref;
+    if (str_starts(self->ref, OCI_DIGEST_PREFIX))
+        return fail_unknown(self, NULL, err);
+    if (!oci_ref_parse(self->ref, &ref, err))
+        return fail_unknown(self, err->text, err);
+    if (str_equal(self->block->pull_policy, "never"))
+        return fail_unknown(self, "pull_policy is 'never'; fetch it with 'shed image pull'", err);
+    const msg_image_pull_t order = {.ref = ref.text};
+    if (transfer_pull(worker, self->block, &order, &self->image, err))
         return true;
-    }
-    if (source && renew_base(worker, self, source, err))
+    // A single word that no registry answered for is more likely a mistyped tag.
+    bool unknown = err->code == ERR_IMAGE_NOT_FOUND ||
+                   (err->code == ERR_CONNECT_FAILED && oci_tag_valid(self->ref));
+    return unknown ? fail_unknown(self, err->text, err) : err_set(err, "%s", err->text);
+}
+
+static bool find(actor_t *worker, ensure_t *self, err_t *err)
+{
+    if (str_equal(self->ref, BASE_IMAGE))
+        return base_provide(worker, self, &self->image, err);
+    autolabel label_t label = {0};
+    if (!label_resolve(self->images_dir, self->ref, &label, err))
+        return err->code == ERR_UNKNOWN_IMAGE && pull(worker, self, err);
+    if (label.tag || !label.ref || str_equal(self->block->pull_policy, "never"))
+        return open_manifest(worker, self, &label.manifest, err);
+    return (!str_equal(self->block->pull_policy, "always") &&
+            layout_open(self->images_dir, &label.manifest, &self->image, err)) ||
+           pull(worker, self, err);
+}
+
+static bool has_part(const ensure_t *self, boot_part_t part)
+{
+    const oci_blob_t *blob = &self->image.boot.parts[part];
+    return oci_blob_is_set(blob) && layout_check_blob(self->images_dir, blob, &(err_t){0});
+}
+
+// A plain image boots on the base's kernel. Its record then keeps that one, so that its sheds start
+// without a build, whatever becomes of the base.
+static bool lend_kernel(actor_t *worker, ensure_t *self, err_t *err)
+{
+    if (!self->needs_kernel || self->image.manifest.prebuilt ||
+        (has_part(self, BOOT_KERNEL) && has_part(self, BOOT_MODULES)))
         return true;
-    if (!usable)
-        return false;
-    oci_digest_t earlier = oci_digest_format(&tag.manifest);
-    return err_code(err, err->code, "%s\nThe earlier base image still works, with --image %s",
-                    err->text, earlier.text);
+    autoimage image_t base = {0};
+    if (!base_provide_kernel(worker, self, &base, err))
+        return err_wrap(err, "image '%.200s' boots on the base image's kernel", self->ref);
+    self->image.boot.parts[BOOT_KERNEL] = base.boot.parts[BOOT_KERNEL];
+    self->image.boot.parts[BOOT_MODULES] = base.boot.parts[BOOT_MODULES];
+    autoclose int lock = layout_lock(self->images_dir, err);
+    return lock >= 0 && layout_write_derived(self->images_dir, &self->image, err);
+}
+
+static bool check_platform(const ensure_t *self, err_t *err)
+{
+    return oci_config_check(self->image.config, oci_platform, err) ||
+           err_code(err, ERR_INVALID_REQUEST, "image '%.200s' cannot run here: %s", self->ref,
+                    err->text);
 }
 
 void ensure_run(actor_t *worker, void *job)
 {
     ensure_t *self = job;
-    if (str_equal(self->ref, BASE_IMAGE))
-        self->succeeded = ensure_base(worker, self, &self->err);
-    else if (oci_digest_parse(self->ref, &self->manifest))
-        self->succeeded = ensure_digest(worker, self, &self->err);
-    else
-        self->succeeded = ensure_tag(worker, self, &self->err);
+    err_t *err = &self->err;
+    self->succeeded =
+        find(worker, self, err) && check_platform(self, err) && lend_kernel(worker, self, err);
     // Whoever still waits did not cancel.
     if (!self->succeeded && worker_cancelled(worker))
-        err_code(&self->err, ERR_SHUTTING_DOWN, "the server is shutting down");
+        err_code(err, ERR_SHUTTING_DOWN, "the server is shutting down");
 }

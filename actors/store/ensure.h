@@ -1,16 +1,18 @@
-// The job behind `image_ensure`: finds an image, and builds, imports or repairs it if need be.
+// The job behind `image_ensure`: finds an image, and builds, pulls or repairs it if need be.
 #pragma once
 
-#include "actors/store/layout.h"
+#include "actors/runtime/actor.h"
+#include "actors/store/layout/layout.h"
 
 typedef struct {
-    char *ref;
+    char *ref;                     // no alias
+    const backend_config_t *block; // for its pull_policy
+    bool needs_kernel;
     const char *images_dir;
     const char *recipe; // NULL for shed's own
 
     bool succeeded;
-    sha256_t manifest;
-    boot_blobs_t blobs;
+    image_t image; // held
     err_t err;
 } ensure_t;
 

@@ -21,7 +21,7 @@ enum {
     KEY_DIGITS = 32,
 };
 
-const char *const source_files[BOOT_PARTS] = {
+const char *const source_files[BASE_PARTS] = {
     [BOOT_LOWER] = "rootfs.erofs",
     [BOOT_KERNEL] = "vmlinux",
     [BOOT_MODULES] = "modules.cpio",
@@ -45,7 +45,7 @@ bool source_check_file(const char *path, struct stat *status, err_t *err)
 static bool fingerprint_folder(const char *folder, sha256_t *sum, err_t *err)
 {
     autobuf buf_t facts = {0};
-    for (boot_part_t part = 0; part < BOOT_PARTS; part++) {
+    for (boot_part_t part = 0; part < BASE_PARTS; part++) {
         autofree char *path = path_join(folder, source_files[part]);
         struct stat status;
         if (!source_check_file(path, &status, err))
@@ -127,7 +127,7 @@ static bool is_cancelled(void *context)
 
 static bool check_results(const char *folder, err_t *err)
 {
-    for (boot_part_t part = 0; part < BOOT_PARTS; part++) {
+    for (boot_part_t part = 0; part < BASE_PARTS; part++) {
         autofree char *path = path_join(folder, source_files[part]);
         struct stat status;
         if (!source_check_file(path, &status, err))
@@ -175,7 +175,7 @@ static bool run_build(actor_t *worker, const char *program, const char *folder,
 static bool copy_prebuilt(actor_t *worker, const char *prebuilt, const char *folder, err_t *err)
 {
     worker_say(worker, "Copying the base image from %s", prebuilt);
-    for (boot_part_t part = 0; part < BOOT_PARTS; part++) {
+    for (boot_part_t part = 0; part < BASE_PARTS; part++) {
         autofree char *from = path_join(prebuilt, source_files[part]);
         autofree char *to = path_join(folder, source_files[part]);
         if (!copy_file(worker, from, to, err))

@@ -13,7 +13,7 @@ typedef struct {
 #define autosource __attribute__((cleanup(source_destroy)))
 
 // The name of each part's file.
-extern const char *const source_files[BOOT_PARTS];
+extern const char *const source_files[BASE_PARTS];
 
 // Reads no large file. `program` is NULL for shed's own.
 source_t *source_find(const char *program, err_t *err);

@@ -1,20 +1,22 @@
-// Runs one worker for each image that is being asked for, and shares it among the askers.
+// Runs one worker for each image that is being asked for, and shares it among the askers. Every
+// other request is a chore, with a worker of its own.
 #include "actors/store/store.h"
 
 #include "actors/runtime/worker.h"
+#include "actors/store/chores.h"
 #include "actors/store/ensure.h"
-#include "base/file.h"
 
 typedef struct {
     actor_t *actor;
     const char *recipe;
     char *images_dir;
-    zhashx_t *jobs; // by ref: those that a new asker may join
+    zhashx_t *jobs; // by key: those that a new asker may join
 } store_t;
 
 typedef struct {
     store_t *store;
-    ensure_t ensure; // the worker's until it is done, but for `ref`, which both only read
+    char *key;
+    ensure_t ensure; // the worker's until it is done
     worker_t *worker;
     zlistx_t *requests;
     char *latest; // the last progress, for whoever joins late
@@ -24,14 +26,22 @@ static void job_destroy(job_t **job)
 {
     zlistx_destroy(&(*job)->requests);
     free((*job)->ensure.ref);
+    image_free(&(*job)->ensure.image);
+    free((*job)->key);
     free((*job)->latest);
     free_at(job);
 }
 
 static void close_to_newcomers(job_t *job)
 {
-    if (zhashx_lookup(job->store->jobs, job->ensure.ref) == job)
-        zhashx_delete(job->store->jobs, job->ensure.ref);
+    if (zhashx_lookup(job->store->jobs, job->key) == job)
+        zhashx_delete(job->store->jobs, job->key);
+}
+
+static char *part_path(const ensure_t *ensure, boot_part_t part)
+{
+    const oci_blob_t *blob = &ensure->image.boot.parts[part];
+    return oci_blob_is_set(blob) ? layout_blob_path(ensure->images_dir, &blob->sum) : NULL;
 }
 
 static void answer(const job_t *job, request_t *request)
@@ -42,13 +52,17 @@ static void answer(const job_t *job, request_t *request)
         request_error(request, &ensure->err);
         return;
     }
-    const oci_blob_t *parts = ensure->blobs.parts;
-    autofree char *lower = layout_blob_path(ensure->images_dir, &parts[BOOT_LOWER].sum);
-    autofree char *kernel = layout_blob_path(ensure->images_dir, &parts[BOOT_KERNEL].sum);
-    autofree char *modules = layout_blob_path(ensure->images_dir, &parts[BOOT_MODULES].sum);
-    oci_digest_t digest = oci_digest_format(&ensure->manifest);
+    int hold = fcntl(ensure->image.hold, F_DUPFD_CLOEXEC, 3);
+    if (hold < 0) {
+        request_fail(request, ERR_SERVER_BUSY, "the server has too many open files; try again");
+        return;
+    }
+    autofree char *lower = part_path(ensure, BOOT_LOWER), *kernel = part_path(ensure, BOOT_KERNEL);
+    autofree char *modules = part_path(ensure, BOOT_MODULES);
+    autofree char *initrd = part_path(ensure, BOOT_INITRD);
+    oci_digest_t digest = oci_digest_format(&ensure->image.manifest.itself.sum);
     request_reply(request, MSG(image_ready, .digest = digest.text, .lower = lower, .kernel = kernel,
-                               .modules = modules));
+                               .modules = modules, .initrd = initrd, .hold = hold));
 }
 
 static void on_done(void *context, UNUSED void *ensure)
@@ -63,7 +77,8 @@ static void on_done(void *context, UNUSED void *ensure)
 static void on_progress(void *context, msg_t *msg)
 {
     job_t *job = context;
-    str_set(&job->latest, MSG_AS(progress, msg)->message);
+    if (!MSG_AS(progress, msg)->blob)
+        str_set(&job->latest, MSG_AS(progress, msg)->message);
     for (request_t *each = zlistx_first(job->requests); each; each = zlistx_next(job->requests)) {
         request_resume(each);
         request_progress(each, msg);
@@ -85,18 +100,21 @@ static void on_cancel(void *context)
     }
 }
 
-static job_t *job_start(store_t *self, const char *ref, err_t *err)
+static job_t *job_start(store_t *self, const char *key, const char *ref, const ensure_t *ensure,
+                        err_t *err)
 {
     static const worker_class_t class = {ensure_run, on_done, on_progress};
     job_t *job = xcalloc(1, sizeof *job);
     job->store = self;
     job->requests = zlistx_new();
+    job->key = xstrdup(key);
+    job->ensure = *ensure;
     job->ensure.ref = xstrdup(ref);
     job->ensure.recipe = self->recipe;
     job->ensure.images_dir = self->images_dir;
     job->worker = worker_start(self->actor, &class, &job->ensure, job, err);
     if (job->worker)
-        zhashx_insert(self->jobs, ref, job);
+        zhashx_insert(self->jobs, key, job);
     else
         job_destroy(&job);
     return job;
@@ -107,9 +125,14 @@ static void on_image_ensure(store_t *self, request_t *request, const msg_image_e
     if (!request)
         return;
     err_t err;
-    const char *ref = ensure->ref ? ensure->ref : "";
-    job_t *job = zhashx_lookup(self->jobs, ref);
-    if (!job && !(job = job_start(self, ref, &err))) {
+    const server_config_t *config = actor_config(self->actor);
+    const backend_config_t *block = ensure->backend ? server_config_backend(config, ensure->backend)
+                                                    : server_config_default_backend(config);
+    const char *ref = backend_config_image(block, ensure->ref ? ensure->ref : "");
+    const ensure_t wanted = {.block = block, .needs_kernel = ensure->needs_kernel};
+    autofree char *key = xasprintf("%p %d %s", (const void *)block, wanted.needs_kernel, ref);
+    job_t *job = zhashx_lookup(self->jobs, key);
+    if (!job && !(job = job_start(self, key, ref, &wanted, &err))) {
         request_error(request, &err);
         return;
     }
@@ -124,7 +147,7 @@ static bool handle(void *self, request_t *request, msg_t *msg)
     switch (msg->type) {
         ON(image_ensure, on_image_ensure);
     default:
-        return false;
+        return chore_start(((store_t *)self)->actor, request, msg);
     }
 }
 
@@ -134,7 +157,7 @@ static void *create(actor_t *actor, const void *arguments, UNUSED err_t *err)
     *self = (store_t){
         .actor = actor,
         .recipe = arguments,
-        .images_dir = path_join(actor_config(actor)->state_dir, "images"),
+        .images_dir = layout_root(actor_config(actor)->state_dir),
         .jobs = zhashx_new(),
     };
     return self;

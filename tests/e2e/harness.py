@@ -96,7 +96,10 @@ class Server:
         self.state = pathlib.Path(self.config["state_dir"])
         self.config_file = self.dir / "server.yaml"
         self.log_file = self.dir / "server.log"
-        self.env = {**os.environ, "HOME": str(self.home), "SHED_CACHE_DIR": CACHE, **(env or {})}
+        # An unknown image is looked for on Docker Hub, which a closed port stands in for.
+        self.env = {**os.environ, "HOME": str(self.home), "SHED_CACHE_DIR": CACHE,
+                    "SHED_DOCKER_HUB": "127.0.0.1:1", "DOCKER_CONFIG": str(self.home / ".docker"),
+                    **(env or {})}
         self.env.pop("SSH_AUTH_SOCK", None)
         self.write_config()
 

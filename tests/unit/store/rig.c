@@ -19,7 +19,8 @@ void rig_start_store(const char *state_dir, const char *cache_dir)
 {
     err_t err;
     config = (server_config_t){.state_dir = path_absolute(state_dir),
-                               .cache_dir = path_absolute(cache_dir)};
+                               .cache_dir = path_absolute(cache_dir),
+                               .qemu.pull_policy = "never"};
     assert_true(dir_make(config.state_dir, &err));
     zsys_init();
     runtime = runtime_new(&config, &(actor_spec_t){ACTOR_STORE, &store_actor, recipe}, 1, &err);

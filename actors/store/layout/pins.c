@@ -1,0 +1,66 @@
+#include "actors/store/layout/pins.h"
+
+#include "base/file.h"
+#include "base/log.h"
+#include "base/text.h"
+#include "proto/oci.h"
+
+typedef struct {
+    const char *folder, *noun, *record;
+} kind_t;
+
+// Sheds first: a snapshot is made from a shed, which outlasts the making.
+static const kind_t kinds[] = {
+    {"instances", "shed", "metadata.json"},
+    {"snapshots", "snapshot", "snapshot.json"},
+};
+
+// A create removes its mark only after it has written the record, so the mark is read first.
+static bool read_pin(const kind_t *kind, const char *folder, sha256_t *pin, err_t *err)
+{
+    autofree char *mark_path = path_join(folder, ".creating");
+    autofree char *mark = file_tail(mark_path, KIB);
+    if (oci_digest_parse(text_trim(mark), pin))
+        return true;
+    autofree char *path = path_join(folder, kind->record);
+    autojson json_t *record = json_read_file(path, MIB, err);
+    if (!record)
+        return !path_exists(path); // it is only just being made, or is being deleted
+    return oci_digest_parse(json_get_string(record, "lower_digest"), pin) ||
+           err_set(err, "%s has no valid lower_digest", path);
+}
+
+static bool read_kind(const char *state_dir, const kind_t *kind, const strv_t *skipped, bool strict,
+                      json_t *pins, err_t *err)
+{
+    autofree char *parent = path_join(state_dir, kind->folder);
+    autostrv strv_t names = {0};
+    if (!dir_list(parent, &names, err))
+        return false;
+    for (size_t i = 0; i < names.count; i++) {
+        const char *name = names.items[i];
+        if (name[0] == '.' || (skipped && strv_has(skipped, name)))
+            continue;
+        autofree char *folder = path_join(parent, name);
+        autofree char *who = xasprintf("%s '%s'", kind->noun, name);
+        sha256_t pin = {""};
+        if (!read_pin(kind, folder, &pin, err)) {
+            err_set(err, "cannot tell which image %s needs: %s; mend or remove %s", who, err->text,
+                    folder);
+            if (strict)
+                return false;
+            log_warn("%s", err->text);
+        } else if (pin.hex[0]) {
+            oci_digest_t digest = oci_digest_format(&pin);
+            json_put_string(pins, digest.text, who);
+        }
+    }
+    return true;
+}
+
+bool pins_read(const char *state_dir, const strv_t *skipped, bool strict, json_t **pins, err_t *err)
+{
+    *pins = json_object();
+    return read_kind(state_dir, &kinds[0], skipped, strict, *pins, err) &&
+           read_kind(state_dir, &kinds[1], NULL, strict, *pins, err);
+}
