@@ -73,7 +73,7 @@ def test_the_user_can_run_a_service(sh):
 @pytest.mark.vm
 def test_nothing_uses_the_network_by_itself(sh):
     assert sh("cat /sys/class/net/eth0/statistics/tx_packets") == "0"
-    assert sh("ss -Htuna") == ""
+    assert sh("ss -Htuna").split()[4:] == ["127.0.0.1:498", "0.0.0.0:*"], "only the agent listens"
     assert "::1/128" in sh("ip address show lo")
     assert sh("cat /proc/sys/net/ipv6/conf/{eth0,default}/disable_ipv6").split() == ["1", "0"]
 
