@@ -100,9 +100,11 @@ static void set_limits(void)
         setrlimit(RLIMIT_NOFILE, &(struct rlimit){FD_SETSIZE, files.rlim_max});
 }
 
-static bool become(const account_t *account, err_t *err)
+static bool become(const account_t *account, bool stay_root, err_t *err)
 {
     process_shield_from_oom(false);
+    if (stay_root)
+        return true;
     // Only their owner can reopen the streams as /dev/stdout or /dev/pts/N.
     for (int fd = 0; fd < 3; fd++)
         if (fchown(fd, account->uid, (gid_t)-1) != 0)
@@ -149,7 +151,7 @@ static _Noreturn void run(const settings_t *settings, const exec_request_t *requ
         set_limits();
         if (!environment_apply(settings->etc, &account, &request->env, &err))
             complain(request, ends, &err);
-        if ((!settings->guest || become(&account, &err)) &&
+        if ((!settings->guest || become(&account, request->root, &err)) &&
             enter(str_empty(request->working_dir) ? account.home : request->working_dir, &err)) {
             process_reset_signals();
             execute(&request->cmd, &err);
