@@ -43,7 +43,7 @@ static void on_control(edge_t *self, request_t *request, const msg_guest_control
 {
     guest_t *guest = find(self, request, control->name);
     if (guest)
-        guest_control(guest, request, control->op);
+        guest_control(guest, request, control->op, control->arguments);
 }
 
 static void on_exec(edge_t *self, request_t *request, const msg_guest_exec_t *exec)

@@ -66,9 +66,10 @@ void guest_await(guest_t *self, request_t *request)
     start_call(self, request, NAMESPACE_HEALTH, NULL);
 }
 
-void guest_control(guest_t *self, request_t *request, const char *op)
+void guest_control(guest_t *self, request_t *request, const char *op, json_t *arguments)
 {
     autojson json_t *payload = json_object();
+    json_object_update(payload, arguments);
     json_put_string(payload, "op", op);
     autofree char *text = json_line(payload);
     start_call(self, request, NAMESPACE_CONTROL, text);

@@ -14,7 +14,7 @@ const endpoint_t *guest_endpoint(const guest_t *guest);
 // Answers `request` once the agent has shown that it is alive now.
 void guest_await(guest_t *guest, request_t *request);
 // Has the agent carry out a `system:control` operation.
-void guest_control(guest_t *guest, request_t *request, const char *op);
+void guest_control(guest_t *guest, request_t *request, const char *op, json_t *arguments);
 
 // Adds the shed to a JSON array if its channel is open.
 void guest_list(const guest_t *guest, json_t *sheds);

@@ -7,12 +7,12 @@
 #include "base/json.h"
 #include "base/text.h"
 #include "proto/agentproto.h"
+#include "proto/mounts.h"
 #include "proto/names.h"
 
 // The replacements are callbacks, and with those no reply on the connection can be deferred.
 #pragma GCC diagnostic ignored "-Wdeprecated-declarations"
 
-#define HOME_DIR "/home/shed"
 #define EXEC_TIMEOUT_MS MINUTE_MS
 #define CONTROL_FRAME_MAX (64 * KIB) // of any frame but output, which is never held whole
 // More than can be under way when the agent hears that stdout is closed. Beyond it, that news is
@@ -104,8 +104,6 @@ static void add_own_variables(session_t *self)
     strv_t *env = &self->launch.env;
     const endpoint_t *client = transport_client(self->login->transport);
     const endpoint_t *server = transport_server(self->login->transport);
-    strv_addf(env, "SHED_NAME=%s", self->login->shed);
-    strv_addf(env, "SHED_WORKSPACE=%s", self->workspace);
     strv_addf(env, "SSH_CLIENT=%s %s %s", client->address, client->port, server->port);
     strv_addf(env, "SSH_CONNECTION=%s %s %s %s", client->address, client->port, server->address,
               server->port);
@@ -145,8 +143,10 @@ static void on_awake(void *context, msg_t *reply, const err_t *err)
         fail(self, "%s", err->text);
         return;
     }
-    const char *landing_dir = json_get_string(MSG_AS(shed_info, reply)->shed, "landing_dir");
-    self->workspace = xstrdup(str_empty(landing_dir) ? HOME_DIR : landing_dir);
+    const json_t *shed = MSG_AS(shed_info, reply)->shed;
+    const char *landing_dir = json_get_string(shed, "landing_dir");
+    self->workspace = xstrdup(str_empty(landing_dir) ? GUEST_HOME : landing_dir);
+    mounts_add_variables(shed, &self->launch.env);
     if (self->wants_auth_agent) {
         self->awaits_auth_socket = true;
         listeners_want_auth_socket(self->login->listeners);
