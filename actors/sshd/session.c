@@ -156,9 +156,13 @@ static void on_awake(void *context, msg_t *reply, const err_t *err)
     }
 }
 
-static void on_waking(void *context, UNUSED msg_t *progress)
+static void on_waking(void *context, msg_t *progress)
 {
     session_t *self = context;
+    if (progress->type == MSG_progress && MSG_AS(progress, progress)->warning) {
+        autofree char *warning = xasprintf("Warning: %s", MSG_AS(progress, progress)->message);
+        say(self, warning);
+    }
     if (self->announced)
         return;
     self->announced = true;
