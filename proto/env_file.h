@@ -9,6 +9,6 @@
 #define ENV_VARIABLE_MAX (128 * KIB - 1)
 
 bool env_name_valid(const char *name);
-// Adds each "NAME=value" to `env`. A missing file, and each line that is skipped, adds to
+// Adds each "NAME=value" to `env`. A missing file, and each doubtful line, adds to
 // `warnings`. No message quotes the file's text.
 bool env_file_load(const char *path, strv_t *env, strv_t *warnings, err_t *err);

@@ -111,7 +111,7 @@ static const char *url_fault(const char *typed, const url_t *url)
         return "it cannot have a '?' or '#' part";
     if (url->login == url->host)
         return NULL;
-    if (!is_http(typed) && skip_word(url->login, ALNUM "_.@-") != url->host)
+    if (!is_http(typed) && skip_word(url->login, ALNUM "_.@-") < url->host)
         return "only an https or http URL takes a password or token";
     autobuf buf_t login = {0};
     decode(url->login, url->host, &login);
