@@ -8,6 +8,7 @@
 #include "base/file.h"
 #include "base/text.h"
 #include "base/textfile.h"
+#include "proto/agentproto.h"
 
 #define DEFAULT_PATH "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 #define CONF_FILE_MAX MIB
@@ -123,6 +124,26 @@ static bool read_folder(const char *etc, err_t *err)
     return whole || err_wrap(err, "skipped an environment file");
 }
 
+static void set_entry(const char *entry)
+{
+    const char *equals = strchr(entry, '=');
+    autofree char *name = equals ? xstrndup(entry, (size_t)(equals - entry)) : NULL;
+    if (name)
+        setenv(name, equals + 1, true);
+}
+
+static void read_image_variables(const char *etc)
+{
+    autofree char *path = path_join(etc, IMAGE_ENV_FILE);
+    autobuf buf_t list = {0};
+    if (!file_read(path, CONF_FILE_MAX, &list, &(err_t){0}))
+        return;
+    const char *end = buf_data(&list) + buf_len(&list);
+    for (const char *entry = buf_data(&list); entry < end; entry += strlen(entry) + 1)
+        if (strlen(entry) <= VARIABLE_MAX)
+            set_entry(entry);
+}
+
 static void set_account(const account_t *account)
 {
     setenv("HOME", account->home, true);
@@ -138,14 +159,11 @@ bool environment_apply(const char *etc, const account_t *account, const strv_t *
     setenv("SHELL", access("/bin/bash", X_OK) == 0 ? "/bin/bash" : "/bin/sh", false);
     setenv("LANG", "C.UTF-8", false);
     setenv("TERM", "xterm-256color", false);
+    read_image_variables(etc);
     set_account(account);
     bool whole = read_folder(etc, err);
-    for (size_t i = 0; i < requested->count; i++) {
-        const char *entry = requested->items[i], *equals = strchr(entry, '=');
-        autofree char *name = equals ? xstrndup(entry, (size_t)(equals - entry)) : NULL;
-        if (name)
-            setenv(name, equals + 1, true);
-    }
+    for (size_t i = 0; i < requested->count; i++)
+        set_entry(requested->items[i]);
     set_account(account);
     return whole;
 }

@@ -4,7 +4,8 @@
 #include "agent/account.h"
 #include "base/strv.h"
 
-// Later wins: defaults, what is set already, ETC/environment.d/*.conf, `requested`, the account.
+// Later wins: defaults, what is set already, the image's ENV, ETC/environment.d/*.conf,
+// `requested`, the account.
 // Returns false if it had to skip a file, and applies all the rest even then.
 bool environment_apply(const char *etc, const account_t *account, const strv_t *requested,
                        err_t *err);

@@ -10,6 +10,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "agent/adopt.h"
 #include "agent/identity.h"
 #include "agent/keeper.h"
 #include "agent/power.h"
@@ -106,6 +107,7 @@ bool init_prepare(const char *name, const char *dns, err_t *err)
     if (sethostname(hostname, strlen(hostname)) != 0)
         log_warn("cannot set the host name to %s: %s", hostname, strerror(errno));
     link_agent();
+    adopt_image("/proc/self/exe");
     return copy_agent(err);
 }
 

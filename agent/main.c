@@ -7,6 +7,7 @@
 #include "agent/contained.h"
 #include "agent/hook.h"
 #include "agent/serve.h"
+#include "agent/sudo.h"
 #include "base/log.h"
 
 static const char usage[] =
@@ -22,6 +23,8 @@ static const char usage[] =
 
 int main(int argc, char **argv)
 {
+    if (sudo_is_called(argv[0]))
+        return sudo_main(argv);
     log_set_source("shed-agent");
     // The kernel passes on any word of its command line that it does not know.
     if (getpid() == 1 && str_equal(argv[0], "/init"))
