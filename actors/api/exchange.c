@@ -33,6 +33,17 @@ const char *exchange_header(const exchange_t *self, const char *name)
     return MHD_lookup_connection_value(self->connection, MHD_HEADER_KIND, name);
 }
 
+char *exchange_query(const exchange_t *self, const char *key)
+{
+    char *value =
+        xstrdup(MHD_lookup_connection_value(self->connection, MHD_GET_ARGUMENT_KIND, key));
+    // An escaped NUL would cut it short.
+    size_t length = value ? MHD_http_unescape(value) : 0;
+    if (value && length != strlen(value))
+        free_at(&value);
+    return value;
+}
+
 const buf_t *exchange_body(const exchange_t *self)
 {
     return &self->body;
@@ -136,8 +147,26 @@ void exchange_offer_progress(exchange_t *self)
     self->wants_progress = exchange_accepts_events(self);
 }
 
+// Only a client that asks gets these, as others would print each one's empty message.
+static void send_blob_progress(exchange_t *self, const msg_progress_t *progress)
+{
+    autofree char *wanted = exchange_query(self, "progress");
+    if (!str_equal(wanted, "blob"))
+        return;
+    autojson json_t *event = json_pack("{ss ss ss}", "phase", "", "message", "", "kind", "blob");
+    json_put_string(event, "id", progress->blob);
+    json_put_string(event, "status", progress->status);
+    json_put_int(event, "current", progress->current);
+    json_put_int(event, "total", progress->total);
+    stream_send(self, "progress", event);
+}
+
 static void on_progress(void *context, msg_t *msg)
 {
+    if (msg->type == MSG_progress && MSG_AS(progress, msg)->blob) {
+        send_blob_progress(context, MSG_AS(progress, msg));
+        return;
+    }
     bool output = msg->type == MSG_guest_line;
     autojson json_t *event = json_pack("{s:s}", "phase", "");
     json_put_string(event, "message",

@@ -44,3 +44,13 @@ void route_plugin_listeners(exchange_t *exchange);
 void route_plugin_messages(exchange_t *exchange);
 void route_plugin_respond(exchange_t *exchange);
 void route_plugin_sheds(exchange_t *exchange);
+
+// route_images.c
+void route_image_list(exchange_t *exchange);
+void route_image_inspect(exchange_t *exchange);
+void route_image_inspect_ref(exchange_t *exchange);
+void route_image_tag(exchange_t *exchange);
+void route_image_pull(exchange_t *exchange);
+void route_image_push(exchange_t *exchange);
+void route_image_delete(exchange_t *exchange);
+void route_image_delete_ref(exchange_t *exchange);
