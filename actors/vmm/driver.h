@@ -39,6 +39,7 @@ typedef struct {
     int cpus, memory_mb;
     const char *upper, *lower; // an ext4 image and an erofs image
     const char *kernel;
+    const char *initrd;  // the image's own, to boot instead of ours; usually NULL
     const char *modules; // a cpio archive of what that kernel must load to boot
     int console;         // whatever is written here reaches the shed's console log
     share_list_t shares;
@@ -49,6 +50,7 @@ typedef struct {
     const char *id_prefix;     // of the API's container_id
     const char *guest_address; // the API's ip_address
     bool socket_per_port;
+    bool shares_kernel;     // with the host, so it has no use for an image's kernel or initrd
     const char *share_type; // NULL if it cannot share directories
     // Optional. Whether a machine that has `count` shares can have another.
     bool (*check_share)(size_t count, err_t *err);

@@ -1,5 +1,6 @@
 #include "actors/vmm/hooks.h"
 
+#include "actors/vmm/foreign.h"
 #include "actors/vmm/helpers/console/console_log.h"
 #include "base/file.h"
 #include "base/text.h"
@@ -71,6 +72,9 @@ static bool may_have_file(lifecycle_t *shed, int64_t timeout_ms)
 static bool load(turn_t *turn, int64_t timeout_ms, provision_t *provision)
 {
     lifecycle_t *shed = turn->shed;
+    if (foreign_runs(shed))
+        return turn->hook == HOOK_INSTALL && !str_equal(landing_dir(shed), GUEST_HOME) &&
+               warn(turn, "no hook runs, as the image brings the Go shed's agent");
     if (!may_have_file(shed, timeout_ms))
         return false;
     err_t err;

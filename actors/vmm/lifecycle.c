@@ -1,6 +1,7 @@
 #include "actors/vmm/lifecycle.h"
 
 #include "actors/vmm/clone.h"
+#include "actors/vmm/foreign.h"
 #include "actors/vmm/hooks.h"
 #include "actors/vmm/processes.h"
 #include "actors/vmm/shares.h"
@@ -91,7 +92,12 @@ static void note_status(lifecycle_t *shed)
 
 static bool launch(lifecycle_t *shed, const msg_image_ready_t *image, err_t *err)
 {
-    if (!shares_gather(shed, err))
+    bool foreign = foreign_image(shed, image);
+    const char *kernel = image->kernel ? image->kernel : shed->config->kernel_path;
+    if (foreign && !kernel)
+        return err_set(err, "its image has an initrd and no kernel; set %s.kernel_path",
+                       shed->driver->name);
+    if (!foreign_note(shed, foreign, err) || !shares_gather(shed, err))
         return false;
     autoclose int console = processes_start_console(&shed->instance, err);
     const machine_t machine = {
@@ -102,7 +108,8 @@ static bool launch(lifecycle_t *shed, const msg_image_ready_t *image, err_t *err
         .memory_mb = (int)shed->record.memory_mb,
         .upper = shed->instance.upper,
         .lower = image->lower,
-        .kernel = image->kernel,
+        .kernel = kernel,
+        .initrd = image->initrd,
         .modules = image->modules,
         .console = console,
         .shares = shed->shares,
@@ -149,8 +156,10 @@ static bool furnish(lifecycle_t *shed, bool first_boot, err_t *err)
 
 static msg_t *ensure_image(lifecycle_t *shed, const char *ref, err_t *err)
 {
-    return worker_call(shed->worker, ACTOR_STORE, MSG(image_ensure, .ref = ref), TIMEOUT_SLOW_MS,
-                       err);
+    return worker_call(shed->worker, ACTOR_STORE,
+                       MSG(image_ensure, .ref = ref, .backend = shed->driver->name,
+                           .needs_kernel = !shed->driver->shares_kernel),
+                       TIMEOUT_SLOW_MS, err);
 }
 
 static bool build_and_boot(lifecycle_t *shed, const msg_image_ready_t *image, const char *how,
@@ -158,7 +167,9 @@ static bool build_and_boot(lifecycle_t *shed, const msg_image_ready_t *image, co
 {
     worker_say(shed->worker, "Creating the disk (%s)...",
                size_format(shed->record.upper_size_bytes).text);
-    if (!instance_make_upper(&shed->instance, shed->record.upper_size_bytes, err))
+    if (!(foreign_image(shed, image)
+              ? foreign_make_upper(shed, err)
+              : instance_make_upper(&shed->instance, shed->record.upper_size_bytes, err)))
         return false;
     worker_say(shed->worker, "Booting (%s, %s)...", shed->driver->name, how);
     if (!launch(shed, image, err))
@@ -221,6 +232,8 @@ bool lifecycle_start(lifecycle_t *shed, err_t *err)
 bool lifecycle_control(lifecycle_t *shed, const char *op, json_t *arguments, int64_t timeout_ms,
                        err_t *err)
 {
+    if (foreign_runs(shed))
+        return foreign_control(shed, op, arguments, timeout_ms, err);
     return ask_guest(
         shed, MSG(guest_control, .name = shed->record.name, .op = op, .arguments = arguments),
         timeout_ms, err);

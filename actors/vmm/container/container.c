@@ -105,6 +105,7 @@ const driver_t container_driver = {
     .id_prefix = "container-",
     .guest_address = NET_GUEST_ADDRESS,
     .socket_per_port = true,
+    .shares_kernel = true,
     .share_type = SHARE_BIND,
     .check = check,
     .launch = launch,

@@ -48,6 +48,8 @@ static char *kernel_line(const machine_t *machine, const qemu_run_t *run)
         // Otherwise each further processor spends a quarter of a second measuring this.
         strv_addf(&words, "lpj=%" PRId64, run->tsc_khz * 1000 / GUEST_HZ);
     }
+    if (machine->initrd)
+        strv_add(&words, "init=/sbin/init");
     strv_addf(&words, "shed.name=%s", machine->name);
     strv_extend(&words, STRINGS("shed.upper=/dev/vda", "shed.lower=/dev/vdb"));
     strv_addf(&words, "shed.mtu=%d", run->mtu);

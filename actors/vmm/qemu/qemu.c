@@ -99,8 +99,9 @@ static bool write_initrd(const machine_t *machine, const char *path, err_t *err)
 static bool launch(const machine_t *machine, err_t *err)
 {
     autofree char *initrd = path_join(machine->dir, "initrd");
-    qemu_run_t run = {.initrd = initrd};
-    if (!survey(machine->config, &run, err) || !write_initrd(machine, initrd, err))
+    qemu_run_t run = {.initrd = machine->initrd ? machine->initrd : initrd};
+    if (!survey(machine->config, &run, err) ||
+        (!machine->initrd && !write_initrd(machine, initrd, err)))
         return false;
     autoclose int vsock = start_vsock(machine, err);
     if (vsock < 0)
