@@ -58,7 +58,7 @@ bool label_read_tag(const char *root, const char *tag, label_t *label, err_t *er
 {
     if (!oci_tag_valid(tag))
         return err_code(err, ERR_UNKNOWN_IMAGE, "that is not a tag");
-    autofree char *path = label_path(root, tag, NULL);
+    autofree char *path = label_path(root, tag, "");
     return read_label(path, tag, label, err);
 }
 
