@@ -60,14 +60,8 @@ static void on_event(stream_t *stream, const sse_event_t *event)
 {
     err_t problem;
     autojson json_t *data = json_parse_object(event->data, event->length, &problem);
-    const char *message = json_get_string(data, "message");
-    if (str_equal(event->name, "progress") && message) {
-        if (json_is_true(json_object_get(data, "warning")))
-            progress_warn(message);
-        else if (json_is_true(json_object_get(data, "output")))
-            progress_output(message);
-        else
-            progress_step(message);
+    if (str_equal(event->name, "progress")) {
+        progress_event(data);
     } else if (str_equal(event->name, "complete")) {
         stream->ended = true;
         stream->result = json_incref(data);

@@ -147,7 +147,7 @@ static bool run_create(const args_t *args, err_t *err)
     autojson json_t *body = create_body(args, err);
     api_request_t request = {
         .method = "POST",
-        .path = "sheds",
+        .path = json_object_get(body, "image") ? "sheds?progress=blob" : "sheds",
         .body = body,
         .if_abandoned = "The server removes the unfinished shed.",
         .if_slow = RAISE_TIMEOUT,

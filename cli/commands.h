@@ -12,5 +12,6 @@ extern const args_command_t ssh_config_command;
 extern const args_command_t completion_command, complete_command;
 extern const args_command_t tunnels_command, ports_command;
 extern const args_command_t bus_command;
+extern const args_command_t image_command;
 extern const args_command_t server_command;
 extern const args_command_t version_command;

@@ -3,13 +3,15 @@
 // Each step is a line on stdout. On a terminal, a last line counts the time that has passed.
 #pragma once
 
-#include <stdbool.h>
+#include "base/json.h"
 
 void progress_begin(void);
 void progress_step(const char *message);
 // A line that a program in the guest wrote.
 void progress_output(const char *line);
 void progress_warn(const char *message);
+// Shows one of the API's progress events. A blob on its way has a bar, above the last line.
+void progress_event(const json_t *event);
 // Call often. Tells whether Ctrl-C has been pressed.
 bool progress_tick(void);
 void progress_end(void);
