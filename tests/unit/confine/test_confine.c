@@ -7,10 +7,12 @@
 #include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 #include "actors/vmm/helpers/confine/confine.h"
+#include "actors/vmm/helpers/confine/landlock.h"
 #include "base/log.h"
 #include "base/strv.h"
 #include "tests/unit/unit.h"
@@ -105,7 +107,29 @@ static void try_partial_calls(void)
 
 TEST(part_of_a_call_can_be_allowed)
 {
-    run_confined(STRINGS("socket:inet", "openat:read", "ioctl:unread"), try_partial_calls);
+    run_confined(STRINGS("socket:inet", "read:/dev/null", "ioctl:unread"), try_partial_calls);
+}
+
+static void try_other_files(void)
+{
+    REQUIRE(open("/dev/zero", O_RDONLY) >= 0);
+    REQUIRE(open("/etc/passwd", O_RDONLY) == -1 && errno == EACCES);
+    REQUIRE(open("/proc/version", O_RDONLY) == -1 && errno == EACCES);
+}
+
+TEST(only_the_named_folders_and_their_links_can_be_read)
+{
+    if (!landlock_available()) {
+        print_message("this kernel has no Landlock\n");
+        skip();
+    }
+    run_confined(STRINGS("read:/dev/null", "read:/no/such/folder"), try_other_files);
+    char folder[] = "/tmp/shed-link-XXXXXX";
+    assert_true(mkdtemp(folder) && chmod(folder, 0755) == 0);
+    autofree char *link = xasprintf("%s/link", folder), *rule = xasprintf("read:%s", link);
+    assert_int_equal(symlink("/dev/null", link), 0);
+    run_confined(STRINGS(rule), try_other_files);
+    assert_true(unlink(link) == 0 && rmdir(folder) == 0);
 }
 
 TEST(a_misspelt_call_is_an_error)
@@ -122,6 +146,7 @@ int main(void)
         cmocka_unit_test(other_calls_fail),
         cmocka_unit_test(privileges_are_gone),
         cmocka_unit_test(part_of_a_call_can_be_allowed),
+        cmocka_unit_test(only_the_named_folders_and_their_links_can_be_read),
         cmocka_unit_test(a_misspelt_call_is_an_error),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

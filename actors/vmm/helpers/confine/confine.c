@@ -13,6 +13,10 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "actors/vmm/helpers/confine/landlock.h"
+
+#define READ "read:"
+
 enum {
     NOBODY = 65534 // the kernel's own number for it, so no user database is needed
 };
@@ -83,7 +87,7 @@ static int allow(scmp_filter_ctx filter, const char *name)
         return allow_when(filter, SCMP_SYS(mprotect), 2, PROT_EXEC, 0);
     if (str_equal(name, "tgkill:self"))
         return allow_when(filter, SCMP_SYS(tgkill), 0, UINT32_MAX, (uint64_t)getpid());
-    if (str_equal(name, "openat:read"))
+    if (str_starts(name, READ))
         return allow_when(filter, SCMP_SYS(openat), 2, O_ACCMODE | O_CREAT | O_TRUNC, O_RDONLY);
     if (str_equal(name, "ioctl:unread"))
         return allow_when(filter, SCMP_SYS(ioctl), 1, UINT32_MAX, FIONREAD);
@@ -105,6 +109,15 @@ static bool allow_all(scmp_filter_ctx filter, const char *const *names, err_t *e
     return true;
 }
 
+static bool limit_reading(const char *const *names, err_t *err)
+{
+    autostrv strv_t files = {0};
+    for (; names && *names; names++)
+        if (str_starts(*names, READ))
+            strv_add(&files, *names + sizeof READ - 1);
+    return files.count == 0 || landlock_allow_only(&files, err);
+}
+
 static bool load(scmp_filter_ctx filter, err_t *err)
 {
     errno = -seccomp_load(filter);
@@ -119,7 +132,8 @@ bool confine(const char *const *syscalls, err_t *err)
     if (!filter)
         return err_set(err, "cannot make a seccomp filter");
     bool done = allow_all(filter, common_calls, err) && allow_all(filter, syscalls, err) &&
-                become_nobody(err) && drop_capabilities(err) && load(filter, err);
+                become_nobody(err) && drop_capabilities(err) && limit_reading(syscalls, err) &&
+                load(filter, err);
     seccomp_release(filter);
 #ifdef __SANITIZE_ADDRESS__
     confined = done;

@@ -12,7 +12,8 @@
 // A name that this processor lacks, such as "open" on arm64, is skipped; a misspelt one is an
 // error. These names allow part of a call:
 //   "socket:inet"   socket(2) for IPv4 and IPv6
-//   "openat:read"   openat(2) that can neither write, create nor truncate
+//   "read:FILE"     openat(2) that can neither write, create nor truncate; and where the kernel
+//                   has Landlock, only in the folders of such files (see landlock.h)
 //   "ioctl:unread"  ioctl(2) with FIONREAD
 //
 // The process must have one thread. If this fails, exit.

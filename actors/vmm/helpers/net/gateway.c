@@ -15,8 +15,10 @@ enum {
 static const char *const syscalls[] = {
     "socket:inet", "connect", "shutdown", "getpeername", "getsockopt", "setsockopt",
     "sendto", "recvfrom", "recvmsg", "ioctl:unread",
-    // libslirp follows /etc/resolv.conf, and the stack its own memory use.
-    "openat:read", "stat", "newfstatat", "statx", "pread64",
+    // libslirp follows /etc/resolv.conf, which a network manager may later link to its own.
+    "read:/etc/resolv.conf", "read:/run/systemd/resolve/resolv.conf",
+    "read:/run/NetworkManager/resolv.conf", "read:/run/resolvconf/resolv.conf",
+    "stat", "newfstatat", "statx", "pread64",
     NULL,
 };
 // clang-format on
