@@ -11,6 +11,7 @@
 #include "actors/sshd/sshd.h"
 #include "actors/store/store.h"
 #include "actors/tunnel/tunnel.h"
+#include "actors/vmm/disks/disks.h"
 #include "base/file.h"
 #include "base/sock.h"
 #include "base/version.h"
@@ -81,6 +82,7 @@ static runtime_t *start_actors(const server_config_t *config, const backends_t *
             (actor_spec_t){manager_names->items[i], &manager_actor, backends->drivers[i]};
     }
     actors[count++] = (actor_spec_t){ACTOR_SHEDS, &sheds_actor, backends};
+    actors[count++] = (actor_spec_t){ACTOR_DISKS, &disks_actor, NULL};
     actors[count++] = (actor_spec_t){ACTOR_TUNNEL, &tunnel_actor, NULL};
     actors[count++] = (actor_spec_t){ACTOR_SSHD, &sshd_actor, NULL};
     actors[count++] = (actor_spec_t){ACTOR_API, &api_actor, backends->fallback->name};

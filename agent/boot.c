@@ -117,7 +117,7 @@ void boot_run(void)
     unlink("/init");
     if (!disks_enter_root(cmdline.lower, cmdline.upper, &err))
         give_up(err.code, &err);
-    if (init_prepare(cmdline.name ? cmdline.name : "shed", cmdline.dns, &err)) {
+    if (init_prepare(cmdline.name ? cmdline.name : "shed", cmdline.id, cmdline.dns, &err)) {
         if (network > 0)
             waitpid(network, NULL, 0);
         init_run(&listeners, &err);

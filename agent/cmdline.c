@@ -33,6 +33,8 @@ cmdline_t cmdline_parse(char *text)
             continue;
         if (str_equal(key, "shed.name"))
             cmdline.name = value;
+        else if (str_equal(key, "shed.id"))
+            cmdline.id = value;
         else if (str_equal(key, "shed.upper"))
             cmdline.upper = value;
         else if (str_equal(key, "shed.lower"))

@@ -5,7 +5,7 @@
 
 // Each is NULL or 0 if it was not given.
 typedef struct {
-    const char *name, *upper, *lower;
+    const char *name, *id, *upper, *lower;
     int mtu;
     bool shares;                                            // whether it has virtiofs devices
     const char *address, *gateway, *netmask, *device, *dns; // from ip=

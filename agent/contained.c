@@ -92,7 +92,7 @@ int contained_main(char **arguments)
     int shares =
         open_tree(AT_FDCWD, STAGED_SHARES, OPEN_TREE_CLONE | OPEN_TREE_CLOEXEC | AT_RECURSIVE);
     if (inherit(arguments + 2, &listeners, &err) && enter_root(arguments[0], &err) &&
-        init_prepare(cmdline.name ? cmdline.name : "shed", cmdline.dns, &err) &&
+        init_prepare(cmdline.name ? cmdline.name : "shed", cmdline.id, cmdline.dns, &err) &&
         place_shares(shares, &err))
         init_run(&listeners, &err);
     log_error("%s", err.text);

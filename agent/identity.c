@@ -15,7 +15,7 @@
 
 // Lists that block advertisements make for hosts files of several megabytes.
 #define ETC_FILE_MAX (64 * MIB)
-// Holds the name that the other files were made for.
+// Holds the name, and any id, of the shed that the other files were made for.
 #define NAME_FILE "shed-name"
 #define HOSTS_MARK "# set by shed"
 #define RESOLVER_MARK "# Written by shed at each boot. Remove this line to keep your own changes.\n"
@@ -127,12 +127,13 @@ static bool write_resolver(const char *etc, const char *dns, bool first_boot)
     return put(etc, "resolv.conf", text);
 }
 
-char *identity_write(const char *etc, const char *name, const char *dns)
+char *identity_write(const char *etc, const char *name, const char *id, const char *dns)
 {
     mkdir(etc, 0755);
     autofree char *line = xasprintf("%s\n", name);
     autofree char *previous = get(etc, NAME_FILE);
-    bool renamed = !str_equal(previous, line);
+    autofree char *owner = id ? xasprintf("%s%s\n", line, id) : xstrdup(line);
+    bool renamed = !str_equal(previous, owner);
 
     bool complete = write_machine_id(etc, renamed);
     char *hostname = renamed ? NULL : read_hostname(etc);
@@ -144,6 +145,6 @@ char *identity_write(const char *etc, const char *name, const char *dns)
     if (dns)
         complete &= write_resolver(etc, dns, str_empty(previous));
     if (renamed && complete)
-        put(etc, NAME_FILE, line);
+        put(etc, NAME_FILE, owner);
     return hostname;
 }

@@ -5,7 +5,8 @@
 
 // Brings hostname, hosts, machine-id and, if `dns` is not NULL, resolv.conf up to date, and returns
 // the host name to use. A file that cannot be written is a warning, and is tried at the next boot.
-char *identity_write(const char *etc, const char *name, const char *dns);
+// A disk that last had another `name` or `id`, which may be NULL, is a copy and gets new ones.
+char *identity_write(const char *etc, const char *name, const char *id, const char *dns);
 // Replaces a world-readable file unless it holds `text` already. The boot cannot wait for the
 // disk, so unlike file_replace() this flushes nothing; ext4 orders the data before the rename.
 bool identity_put_file(const char *path, const char *text, err_t *err);

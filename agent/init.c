@@ -89,7 +89,7 @@ static void link_agent(void)
         log_warn("cannot link " AGENT_ON_PATH ": %s", strerror(errno));
 }
 
-bool init_prepare(const char *name, const char *dns, err_t *err)
+bool init_prepare(const char *name, const char *id, const char *dns, err_t *err)
 {
     umask(0022);
     for (size_t i = 0; i < ARRAY_LEN(filesystems); i++)
@@ -103,7 +103,7 @@ bool init_prepare(const char *name, const char *dns, err_t *err)
         if (!identity_put_file(tmpfiles_rules[i][0], tmpfiles_rules[i][1], err))
             return false;
 
-    autofree char *hostname = identity_write("/etc", name, dns);
+    autofree char *hostname = identity_write("/etc", name, id, dns);
     if (sethostname(hostname, strlen(hostname)) != 0)
         log_warn("cannot set the host name to %s: %s", hostname, strerror(errno));
     link_agent();

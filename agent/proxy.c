@@ -6,10 +6,12 @@
 #include <sys/socket.h>
 
 #include "agent/call.h"
+#include "agent/freezer.h"
 #include "agent/link.h"
 #include "agent/loopback.h"
 #include "agent/ports.h"
 #include "agent/reverse.h"
+#include "base/freeze.h"
 #include "base/sock.h"
 #include "base/text.h"
 #include "proto/proxy.h"
@@ -109,6 +111,7 @@ static const struct {
     {PROXY_CLAIM, true, reverse_claim},
     {PROXY_PORTS, false, ports_list},
     {PROXY_WATCH_PORTS, false, ports_watch},
+    {FREEZE_COMMAND, false, freezer_start},
 };
 
 static void on_command(call_t *call, char *line)

@@ -26,9 +26,10 @@ static const args_command_t root_command = {
                         {"version", 0, NULL, NULL}),
     .commands = ARGS_COMMANDS(
         &create_command, &list_command, &console_command, &exec_command, &attach_command,
-        &sessions_command, &start_command, &stop_command, &delete_command, &logs_command,
-        &sync_command, &tunnels_command, &ports_command, &ssh_config_command, &bus_command,
-        &image_command, &server_command, &completion_command, &complete_command, &version_command),
+        &sessions_command, &start_command, &stop_command, &delete_command, &fork_command,
+        &snapshot_command, &reset_command, &logs_command, &sync_command, &tunnels_command,
+        &ports_command, &ssh_config_command, &bus_command, &image_command, &system_command,
+        &server_command, &completion_command, &complete_command, &version_command),
     .examples = "shed server add localhost\n"
                 "shed create demo\n"
                 "shed exec demo uname -a\n"

@@ -271,7 +271,7 @@ const args_command_t image_command = {
     .name = "image",
     .summary = "Pull, build and manage the images that sheds are made from",
     .commands = ARGS_COMMANDS(&ls_command, &inspect_command, &pull_command, &push_command,
-                              &tag_command, &rm_command, &image_build_command,
+                              &tag_command, &rm_command, &image_prune_command, &image_build_command,
                               &image_history_command, &image_save_command, &image_load_command),
     .examples = "shed image pull debian:12\nshed create demo --image debian",
 };

@@ -9,6 +9,7 @@
 #include "cli/commands.h"
 #include "cli/locate.h"
 #include "cli/output.h"
+#include "cli/patience.h"
 #include "cli/sync.h"
 #include "cli/tunnel_state.h"
 #include "proto/errors.h"
@@ -21,26 +22,7 @@
 // A server's stop_timeout can be as long as 30 minutes.
 #define HALT_TIMEOUT_MS (35 * MINUTE_MS)
 
-#define TIMEOUT_FLAG                                                                               \
-    {                                                                                              \
-        "timeout", 0, "DURATION", "How long to wait (default: create_timeout, or 10m)"             \
-    }
-#define RAISE_TIMEOUT "To wait longer, pass --timeout."
 #define MAY_FINISH "The server may still finish; 'shed list' shows how things stand."
-
-static bool read_timeout(const args_t *args, int64_t *timeout_ms, err_t *err)
-{
-    const client_config_t *config = cli_config(args->context, err);
-    const char *text = args_value(args, "timeout");
-    if (!config)
-        return false;
-    if (text && (!duration_parse(text, timeout_ms) || *timeout_ms > CLIENT_TIMEOUT_MAX_MS))
-        return err_set(err, "--timeout must be a duration such as 90s or 20m, up to 24h, not '%s'",
-                       text);
-    if (!text || *timeout_ms == 0)
-        *timeout_ms = config->create_timeout_ms;
-    return true;
-}
 
 static bool read_upper_size(const args_t *args, int64_t *bytes, err_t *err)
 {
@@ -106,8 +88,16 @@ static json_t *create_body(const args_t *args, err_t *err)
                 args_value(args, "memory"));
         return NULL;
     }
+    const char *snapshot = args_value(args, "from-snapshot");
+    if (snapshot && (args_value(args, "image") || args_value(args, "repo"))) {
+        err_set(err, "--from-snapshot excludes --image and --repo; a snapshot brings its own");
+        return NULL;
+    }
+    if (snapshot && !name_check_snapshot(snapshot, err))
+        return NULL;
     json_t *body = json_object();
     json_put_string(body, "name", args_operand(args, 0));
+    json_put_string(body, "from_snapshot", snapshot);
     json_put_string(body, "image", args_value(args, "image"));
     json_put_string(body, "backend", args_value(args, "backend"));
     json_put_int(body, "cpus", cpus);
@@ -122,6 +112,9 @@ static bool plan_sync(const args_t *args, sync_plan_t *plan, err_t *err)
     const char *profile = args_value(args, "sync-profile");
     if (args_count(args, "no-sync") || args_count(args, "no-provision"))
         return !profile || err_set(err, "--sync-profile excludes --no-sync and --no-provision");
+    // The default profile would overwrite what the snapshot has preserved.
+    if (!profile && args_value(args, "from-snapshot"))
+        return true;
     err_t problem = {0};
     if (sync_prepare(profile ? profile : SYNC_DEFAULT_PROFILE, NULL, plan, &problem))
         return true;
@@ -152,7 +145,7 @@ static bool run_create(const args_t *args, err_t *err)
         .if_abandoned = "The server removes the unfinished shed.",
         .if_slow = RAISE_TIMEOUT,
     };
-    if (!body || !put_project(args, body, err) || !read_timeout(args, &request.timeout_ms, err))
+    if (!body || !put_project(args, body, err) || !patience_read(args, &request.timeout_ms, err))
         return false;
     autosyncplan sync_plan_t plan = {0};
     const client_server_t *server = plan_sync(args, &plan, err) ? locate_server(cli, err) : NULL;
@@ -182,18 +175,19 @@ const args_command_t create_command = {
     .details = "A name has lowercase letters, digits and hyphens, and begins with a letter.\n"
                "A server's first create builds its base image, which takes a few minutes.\n"
                "Ctrl-C cancels, and leaves nothing behind.",
-    .flags = ARGS_FLAGS({"repo", 'r', "REPO", "Repository to clone: owner/name, or a URL"},
-                        {"local-dir", 0, "DIR", "Directory of the server's to mount and land in"},
-                        {"add-dir", 0, "DIR", "Another directory to mount beside it; repeatable"},
-                        {"no-provision", 0, NULL, "Skip the clone, the hooks and the sync"},
-                        {"sync-profile", 0, "PROFILE", "Sync this profile (default 'default')"},
-                        {"no-sync", 0, NULL, "Do not sync any files into it"},
-                        {"image", 'i', "IMAGE", "Image to boot (default: the server's)"},
-                        {"backend", 0, "BACKEND", "Backend to run it on (default: the server's)"},
-                        {"cpus", 0, "N", "Number of CPUs (default: the server's)"},
-                        {"memory", 0, "MB", "Memory in megabytes (default: the server's)"},
-                        {"upper-size", 0, "SIZE", "Size of its writable disk, from 1G to 100G"},
-                        TIMEOUT_FLAG),
+    .flags = ARGS_FLAGS(
+        {"repo", 'r', "REPO", "Repository to clone: owner/name, or a URL"},
+        {"local-dir", 0, "DIR", "Directory of the server's to mount and land in"},
+        {"add-dir", 0, "DIR", "Another directory to mount beside it; repeatable"},
+        {"no-provision", 0, NULL, "Skip the clone, the hooks and the sync"},
+        {"sync-profile", 0, "PROFILE", "Sync this profile (default 'default')"},
+        {"no-sync", 0, NULL, "Do not sync any files into it"},
+        {"image", 'i', "IMAGE", "Image to boot (default: the server's)"},
+        {"from-snapshot", 0, "SNAPSHOT", "Begin with a copy of this snapshot's disk"},
+        {"backend", 0, "BACKEND", "Backend to run it on (default: the server's)"},
+        {"cpus", 0, "N", "Number of CPUs (default: the server's)"},
+        {"memory", 0, "MB", "Memory in megabytes (default: the server's)"},
+        {"upper-size", 0, "SIZE", "Size of its writable disk, from 1G to 100G"}, TIMEOUT_FLAG),
     .examples = "shed create demo\n"
                 "shed create tool --repo https://github.com/owner/tool\n"
                 "shed create app --local-dir . --add-dir ../lib\n"
@@ -234,7 +228,7 @@ static bool run_start(const args_t *args, err_t *err)
 {
     static const transition_t starting = {"start", "started", "Started", false};
     api_request_t request = {.if_slow = RAISE_TIMEOUT};
-    return read_timeout(args, &request.timeout_ms, err) &&
+    return patience_read(args, &request.timeout_ms, err) &&
            change_state(args->context, args_operand(args, 0), &starting, &request, err);
 }
 

@@ -13,5 +13,7 @@ extern const args_command_t completion_command, complete_command;
 extern const args_command_t tunnels_command, ports_command;
 extern const args_command_t bus_command;
 extern const args_command_t image_command;
+extern const args_command_t fork_command, reset_command, snapshot_command;
+extern const args_command_t system_command, system_prune_command, image_prune_command;
 extern const args_command_t server_command;
 extern const args_command_t version_command;

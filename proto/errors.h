@@ -10,6 +10,8 @@
     X(INVALID_REQUEST, 400)                                                                        \
     X(INVALID_SHED_NAME, 400)                                                                      \
     X(INVALID_SESSION_NAME, 400)                                                                   \
+    X(INVALID_SNAPSHOT_NAME, 400)                                                                  \
+    X(SNAPSHOT_BACKEND_MISMATCH, 400)                                                              \
     X(INVALID_PORT, 400)                                                                           \
     X(INVALID_REPO_URL, 400)                                                                       \
     X(INVALID_LOCAL_DIR, 400)                                                                      \
@@ -24,6 +26,7 @@
     X(NAMESPACE_RESERVED, 403)                                                                     \
     X(NOT_FOUND, 404)                                                                              \
     X(SHED_NOT_FOUND, 404)                                                                         \
+    X(SNAPSHOT_NOT_FOUND, 404)                                                                     \
     X(SESSION_NOT_FOUND, 404)                                                                      \
     X(IMAGE_NOT_FOUND, 404)                                                                        \
     X(SHED_NOT_CONNECTED, 404)                                                                     \
@@ -33,6 +36,9 @@
     X(SHED_ALREADY_STOPPED, 409)                                                                   \
     X(IMAGE_IN_USE, 409)                                                                           \
     X(LAYERS_MISSING, 409)                                                                         \
+    X(SHED_NOT_STOPPED, 409)                                                                       \
+    X(SNAPSHOT_ALREADY_EXISTS, 409)                                                                \
+    X(SNAPSHOT_SOURCE_RUNNING, 409)                                                                \
     X(NAMESPACE_ALREADY_REGISTERED, 409)                                                           \
     X(BODY_TOO_LARGE, 413)                                                                         \
     X(CLONE_FAILED, 500)                                                                           \

@@ -20,6 +20,7 @@
 #define ACTOR_BUS "bus"
 #define ACTOR_TUNNEL "tunnel"
 #define ACTOR_STORE "store"
+#define ACTOR_DISKS "disks"
 
 typedef struct {
     const char *data; // followed by a NUL once received

@@ -8,21 +8,30 @@
 #define UPPER "ABCDEFGHIJKLMNOPQRSTUVWXYZ"
 #define DIGITS "0123456789"
 
-bool name_check_shed(const char *name, err_t *err)
+static bool check_label(const char *name, const char *noun, int code, err_t *err)
 {
     if (str_empty(name))
-        return err_code(err, ERR_INVALID_SHED_NAME, "a shed needs a name");
+        return err_code(err, code, "a %s needs a name", noun);
     size_t length = strlen(name);
     if (length > NAME_LENGTH_MAX)
-        return err_code(err, ERR_INVALID_SHED_NAME,
-                        "invalid shed name: it has %zu characters, and the limit is %d", length,
-                        NAME_LENGTH_MAX);
+        return err_code(err, code, "invalid %s name: it has %zu characters, and the limit is %d",
+                        noun, length, NAME_LENGTH_MAX);
     if (!strchr(LOWER, name[0]) || strspn(name, LOWER DIGITS "-") != length || str_ends(name, "-"))
-        return err_code(err, ERR_INVALID_SHED_NAME,
-                        "invalid shed name '%s': use lowercase letters, digits and hyphens, "
+        return err_code(err, code,
+                        "invalid %s name '%s': use lowercase letters, digits and hyphens, "
                         "begin with a letter, and do not end with a hyphen",
-                        name);
+                        noun, name);
     return true;
+}
+
+bool name_check_shed(const char *name, err_t *err)
+{
+    return check_label(name, "shed", ERR_INVALID_SHED_NAME, err);
+}
+
+bool name_check_snapshot(const char *name, err_t *err)
+{
+    return check_label(name, "snapshot", ERR_INVALID_SNAPSHOT_NAME, err);
 }
 
 bool name_check_session(const char *name, err_t *err)

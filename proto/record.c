@@ -36,6 +36,9 @@ static const field_t fields[] = {
     {KEY(project_mounts, "project_mounts"), MOUNTS, false},
     {KEY(landing_dir, "landing_dir"), TEXT, false},
     {KEY(no_provision, NULL), FLAG, false},
+    {KEY(from_snapshot, "from_snapshot"), TEXT, false},
+    {KEY(forked_from, "forked_from"), TEXT, false},
+    {KEY(id, NULL), TEXT, false},
 };
 
 #define EACH_FIELD(field)                                                                          \

@@ -29,6 +29,8 @@ typedef struct {
     char *landing_dir; // NULL for the guest's home
     mount_list_t project_mounts;
     bool no_provision;
+    char *from_snapshot, *forked_from; // where its disk was copied from, if it was
+    char *id;                          // tells it from other sheds that had its name; may be NULL
 } record_t;
 
 #define autorecord __attribute__((cleanup(record_free)))

@@ -44,6 +44,29 @@ char *exchange_query(const exchange_t *self, const char *key)
     return value;
 }
 
+typedef struct {
+    const char *key;
+    strv_t *values;
+} query_t;
+
+// A value with an escaped NUL stays escaped, so that it passes for nothing else.
+static enum MHD_Result take_value(void *context, UNUSED enum MHD_ValueKind kind, const char *key,
+                                  const char *value)
+{
+    const query_t *query = context;
+    autofree char *plain = xstrdup(value ? value : "");
+    size_t length = MHD_http_unescape(plain);
+    if (str_equal(key, query->key))
+        strv_add(query->values, length == strlen(plain) ? plain : value);
+    return MHD_YES;
+}
+
+void exchange_query_all(const exchange_t *self, const char *key, strv_t *values)
+{
+    MHD_get_connection_values(self->connection, MHD_GET_ARGUMENT_KIND, take_value,
+                              &(query_t){key, values});
+}
+
 const buf_t *exchange_body(const exchange_t *self)
 {
     return &self->body;

@@ -17,6 +17,8 @@ const char *exchange_parameter(const exchange_t *exchange, size_t index);
 const char *exchange_header(const exchange_t *exchange, const char *name);
 // The first value of a query key, decoded, or NULL. The caller frees it.
 char *exchange_query(const exchange_t *exchange, const char *key);
+// Adds every value of a query key, decoded. One without "=" is "".
+void exchange_query_all(const exchange_t *exchange, const char *key, strv_t *values);
 const buf_t *exchange_body(const exchange_t *exchange);
 
 // If the client accepts server-sent events, it gets the next ask's progress as `progress` events,

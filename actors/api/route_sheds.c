@@ -1,6 +1,7 @@
 // The routes of a shed's life.
 #include "actors/api/routes.h"
 
+#include "actors/api/fields.h"
 #include "proto/mounts.h"
 #include "proto/names.h"
 
@@ -56,23 +57,6 @@ void route_shed_delete(exchange_t *exchange)
                  TIMEOUT_SLOW_MS, answer_nothing);
 }
 
-// A field may be missing or null.
-static bool check_type(const json_t *body, const char *key, json_type type, err_t *err)
-{
-    const json_t *value = json_object_get(body, key);
-    return !value || json_is_null(value) || json_typeof(value) == type ||
-           err_code(err, ERR_INVALID_REQUEST, "'%s' must be %s", key,
-                    type == JSON_STRING ? "a string" : "a whole number");
-}
-
-// Ignoring one of these would make a shed that is not what was asked for.
-static bool check_unused(const json_t *body, const char *key, err_t *err)
-{
-    const json_t *value = json_object_get(body, key);
-    return (!json_string_length(value) && !json_array_size(value)) ||
-           err_code(err, ERR_INVALID_REQUEST, "this server does not support '%s'", key);
-}
-
 static bool check_flag(const json_t *body, const char *key, err_t *err)
 {
     const json_t *value = json_object_get(body, key);
@@ -90,20 +74,31 @@ static bool read_strings(const json_t *body, const char *key, strv_t *strings, e
            err_code(err, ERR_INVALID_REQUEST, "'%s' must be a list of strings", key);
 }
 
+static bool check_snapshot(const json_t *body, err_t *err)
+{
+    if (!field_check(body, "from_snapshot", JSON_STRING, err))
+        return false;
+    return str_empty(json_get_string(body, "from_snapshot")) ||
+           (str_empty(json_get_string(body, "image")) &&
+            str_empty(json_get_string(body, "repo"))) ||
+           err_code(err, ERR_INVALID_REQUEST,
+                    "'from_snapshot' excludes 'image' and 'repo'; a snapshot brings its own");
+}
+
 static bool check_create(const json_t *body, strv_t *add_dirs, err_t *err)
 {
     return name_check_shed(json_get_string(body, "name"), err) &&
-           check_type(body, "image", JSON_STRING, err) &&
-           check_type(body, "backend", JSON_STRING, err) &&
-           check_type(body, "cpus", JSON_INTEGER, err) &&
-           check_type(body, "memory_mb", JSON_INTEGER, err) &&
-           check_type(body, "upper_size_bytes", JSON_INTEGER, err) &&
-           check_type(body, "repo", JSON_STRING, err) &&
-           check_type(body, "local_dir", JSON_STRING, err) &&
+           field_check(body, "image", JSON_STRING, err) &&
+           field_check(body, "backend", JSON_STRING, err) &&
+           field_check(body, "cpus", JSON_INTEGER, err) &&
+           field_check(body, "memory_mb", JSON_INTEGER, err) &&
+           field_check(body, "upper_size_bytes", JSON_INTEGER, err) &&
+           field_check(body, "repo", JSON_STRING, err) &&
+           field_check(body, "local_dir", JSON_STRING, err) &&
            read_strings(body, "add_dirs", add_dirs, err) && check_flag(body, "no_provision", err) &&
            mounts_check_choice(json_get_string(body, "local_dir"), add_dirs->count > 0,
                                !str_empty(json_get_string(body, "repo")), err) &&
-           check_unused(body, "from_snapshot", err);
+           check_snapshot(body, err);
 }
 
 void route_shed_create(exchange_t *exchange)
@@ -121,15 +116,17 @@ void route_shed_create(exchange_t *exchange)
         exchange_error(exchange, &err);
         return;
     }
+    const char *snapshot = json_get_string(body, "from_snapshot");
+    bool copied = !str_empty(snapshot);
     exchange_offer_progress(exchange);
     exchange_ask(
-        exchange, ACTOR_SHEDS,
+        exchange, copied ? ACTOR_DISKS : ACTOR_SHEDS,
         MSG(shed_create, .name = json_get_string(body, "name"),
             .image = json_get_string(body, "image"), .backend = json_get_string(body, "backend"),
             .cpus = json_get_int(body, "cpus"), .memory_mb = json_get_int(body, "memory_mb"),
             .upper_size_bytes = json_get_int(body, "upper_size_bytes"),
             .repo = json_get_string(body, "repo"), .local_dir = json_get_string(body, "local_dir"),
-            .add_dirs = strv_view(&add_dirs),
+            .add_dirs = strv_view(&add_dirs), .from_snapshot = snapshot,
             .no_provision = json_is_true(json_object_get(body, "no_provision"))),
-        TIMEOUT_SLOW_MS, answer_created);
+        TIMEOUT_SLOW_MS, copied ? route_answer_made : answer_created);
 }

@@ -26,6 +26,22 @@ void route_shed_start(exchange_t *exchange);
 void route_shed_stop(exchange_t *exchange);
 void route_shed_delete(exchange_t *exchange);
 
+// route_snapshots.c
+void route_snapshot_list(exchange_t *exchange);
+void route_snapshot_get(exchange_t *exchange);
+void route_snapshot_create(exchange_t *exchange);
+void route_snapshot_delete(exchange_t *exchange);
+void route_shed_fork(exchange_t *exchange);
+void route_shed_restore(exchange_t *exchange);
+void route_shed_reset(exchange_t *exchange);
+// Answers 201 with what the disks actor has made.
+reply_fn route_answer_made;
+
+// route_system.c
+void route_system_df(exchange_t *exchange);
+void route_system_prune(exchange_t *exchange);
+void route_image_prune(exchange_t *exchange);
+
 // route_sessions.c
 void route_session_list(exchange_t *exchange);
 void route_session_kill(exchange_t *exchange);

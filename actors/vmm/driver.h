@@ -34,6 +34,7 @@ typedef struct {
 // One shed, as a driver sees it. All paths are absolute.
 typedef struct {
     const char *name;
+    const char *id;  // for the guest, as shed.id= beside shed.name=; may be NULL
     const char *dir; // private to this shed, for sockets and other files of one run
     const backend_config_t *config;
     int cpus, memory_mb;
@@ -50,6 +51,8 @@ typedef struct {
     const char *id_prefix;     // of the API's container_id
     const char *guest_address; // the API's ip_address
     bool socket_per_port;
+    // If the guest cannot freeze its own disk: the socket in its folder that does (base/freeze.h).
+    const char *freeze_socket;
     bool shares_kernel;     // with the host, so it has no use for an image's kernel or initrd
     const char *share_type; // NULL if it cannot share directories
     // Optional. Whether a machine that has `count` shares can have another.

@@ -95,6 +95,20 @@ bool instance_save(const instance_t *instance, const record_t *record, err_t *er
     return json_write_file(instance->record_file, json, err);
 }
 
+int64_t instance_used_at(const instance_t *instance)
+{
+    struct stat status;
+    return stat(instance->record_file, &status) != 0
+               ? -1
+               : status.st_mtim.tv_sec * INT64_C(1000000) + status.st_mtim.tv_nsec / 1000;
+}
+
+void instance_touch(const instance_t *instance)
+{
+    if (utimensat(AT_FDCWD, instance->record_file, NULL, 0) != 0 && errno != ENOENT)
+        log_warn("cannot touch %s: %s", instance->record_file, strerror(errno));
+}
+
 // Not by rename: a draft left by a crash would make the folder neither empty nor marked.
 static bool set_mark(const instance_t *instance, const char *mark, const char *text, err_t *err)
 {
@@ -136,6 +150,11 @@ bool instance_make_upper(const instance_t *instance, int64_t bytes, err_t *err)
                                           "lazy_journal_init=1,root_owner=0:0", instance->upper)};
     return proc_run(&mkfs, &(proc_watch_t){.timeout_ms = MKFS_TIMEOUT_MS}, err) ||
            err_wrap(err, "cannot format the disk (mkfs.ext4 is in the package e2fsprogs)");
+}
+
+bool instance_take_upper(const instance_t *instance, const char *file, err_t *err)
+{
+    return dir_make(instance->upper_dir, err) && file_rename(file, instance->upper, err);
 }
 
 bool instance_commit(const instance_t *instance, err_t *err)

@@ -25,10 +25,16 @@ bool instance_list(const char *state_dir, strv_t *names, err_t *err);
 bool instance_is_rubbish(const instance_t *instance);
 bool instance_load(const instance_t *instance, record_t *record, err_t *err);
 bool instance_save(const instance_t *instance, const record_t *record, err_t *err);
+// When the shed was last in use: its record's mtime in microseconds, or -1.
+int64_t instance_used_at(const instance_t *instance);
+// Makes that now. Unlike saving the record, this works on a full disk.
+void instance_touch(const instance_t *instance);
 
 // Makes the marked folder. It refuses to take over any file, and a failure leaves nothing.
 bool instance_begin(const instance_t *instance, const char *lower_digest, err_t *err);
 bool instance_make_upper(const instance_t *instance, int64_t bytes, err_t *err);
+// Makes a flushed file the shed's disk, in one step, in place of any that it has.
+bool instance_take_upper(const instance_t *instance, const char *file, err_t *err);
 // Makes the disk durable and removes the mark.
 bool instance_commit(const instance_t *instance, err_t *err);
 // Marks the shed as rubbish, and then removes it. Its processes are ended in between.

@@ -63,6 +63,13 @@ static bool end_machine(lifecycle_t *shed, err_t *err)
            (!shed->driver->release || shed->driver->release(instance->dir, instance->upper, err));
 }
 
+bool lifecycle_ensure_stopped(lifecycle_t *shed, err_t *err)
+{
+    return is_running(shed) ? err_code(err, ERR_SHED_NOT_STOPPED,
+                                       "shed '%s' is running; stop it first", shed->record.name)
+                            : end_machine(shed, err);
+}
+
 // Ends the shed's processes, whatever the guest is doing.
 static bool halt(lifecycle_t *shed, err_t *err)
 {
@@ -102,6 +109,7 @@ static bool launch(lifecycle_t *shed, const msg_image_ready_t *image, err_t *err
     autoclose int console = processes_start_console(&shed->instance, err);
     const machine_t machine = {
         .name = shed->record.name,
+        .id = shed->record.id,
         .dir = shed->instance.dir,
         .config = shed->config,
         .cpus = (int)shed->record.cpus,
@@ -148,8 +156,8 @@ static bool furnish(lifecycle_t *shed, bool first_boot, err_t *err)
 {
     if (!shares_mount(shed, err))
         return false;
-    if (first_boot)
-        return clone_repo(shed, err) && hooks_on_create(shed, err);
+    if (first_boot) // a copied disk has been provisioned already
+        return shed->disk || (clone_repo(shed, err) && hooks_on_create(shed, err));
     hooks_on_start(shed);
     return true;
 }
@@ -162,14 +170,21 @@ static msg_t *ensure_image(lifecycle_t *shed, const char *ref, err_t *err)
                        TIMEOUT_SLOW_MS, err);
 }
 
+static bool make_disk(lifecycle_t *shed, const msg_image_ready_t *image, err_t *err)
+{
+    if (shed->disk)
+        return instance_take_upper(&shed->instance, shed->disk, err);
+    worker_say(shed->worker, "Creating the disk (%s)...",
+               size_format(shed->record.upper_size_bytes).text);
+    return foreign_image(shed, image)
+               ? foreign_make_upper(shed, err)
+               : instance_make_upper(&shed->instance, shed->record.upper_size_bytes, err);
+}
+
 static bool build_and_boot(lifecycle_t *shed, const msg_image_ready_t *image, const char *how,
                            err_t *err)
 {
-    worker_say(shed->worker, "Creating the disk (%s)...",
-               size_format(shed->record.upper_size_bytes).text);
-    if (!(foreign_image(shed, image)
-              ? foreign_make_upper(shed, err)
-              : instance_make_upper(&shed->instance, shed->record.upper_size_bytes, err)))
+    if (!make_disk(shed, image, err))
         return false;
     worker_say(shed->worker, "Booting (%s, %s)...", shed->driver->name, how);
     if (!launch(shed, image, err))
@@ -192,7 +207,9 @@ bool lifecycle_create(lifecycle_t *shed, err_t *err)
     const char *how;
     if (!shares_pin(shed, err) || !shed->driver->check(shed->config, &how, err))
         return false;
-    automsg msg_t *reply = ensure_image(shed, shed->record.image, err);
+    // A copied disk fits only the very image that it was made on.
+    const char *ref = shed->disk ? shed->record.lower_digest : shed->record.image;
+    automsg msg_t *reply = ensure_image(shed, ref, err);
     if (!reply)
         return false;
     const msg_image_ready_t *image = MSG_AS(image_ready, reply);

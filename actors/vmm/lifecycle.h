@@ -14,11 +14,16 @@ typedef struct {
     record_t record;     // kept up to date
     char *repo;          // for a create: as typed, so it may hold credentials; NULL for none
     share_list_t shares; // of a launch
+    char *disk;          // a file that the step fills, or takes as the shed's disk; NULL for none
+    int64_t used_at;     // see upper.h
 } lifecycle_t;
 
 // For the steps: has the agent do a system:control op. `arguments` may be NULL.
 bool lifecycle_control(lifecycle_t *shed, const char *op, json_t *arguments, int64_t timeout_ms,
                        err_t *err);
+
+// For the steps: fails with ERR_SHED_NOT_STOPPED unless nothing uses the disk any more.
+bool lifecycle_ensure_stopped(lifecycle_t *shed, err_t *err);
 
 typedef bool lifecycle_fn(lifecycle_t *shed, err_t *err);
 

@@ -3,6 +3,7 @@
 #include "actors/vmm/lifecycle.h"
 #include "actors/vmm/processes.h"
 #include "actors/vmm/shares.h"
+#include "actors/vmm/upper.h"
 #include "actors/vmm/vmm.h"
 
 enum {
@@ -33,6 +34,12 @@ typedef struct {
     bool succeeded;
     err_t err;
 } job_t;
+
+// What a step is given beside the record. Any may be left out.
+typedef struct {
+    const char *repo, *disk;
+    int64_t used_at;
+} extras_t;
 
 static void unwatch(tended_t *machine)
 {
@@ -131,6 +138,7 @@ static void on_job_done(void *context, void *argument)
     record_free(&job->shed.record);
     instance_free(&job->shed.instance);
     free(job->shed.repo);
+    free(job->shed.disk);
     shares_free(&job->shed.shares);
 }
 
@@ -142,7 +150,7 @@ static void abort_job(void *context)
 }
 
 static bool begin(manager_t *self, request_t *request, lifecycle_fn *step, const json_t *json,
-                  const char *repo)
+                  extras_t extras)
 {
     static const worker_class_t job_class = {run_job, on_job_done, on_job_progress};
     err_t err;
@@ -171,7 +179,9 @@ static bool begin(manager_t *self, request_t *request, lifecycle_fn *step, const
         .config = server_config_backend(config, self->driver->name),
         .instance = instance_at(config->state_dir, record.name),
         .record = record,
-        .repo = xstrdup(repo),
+        .repo = xstrdup(extras.repo),
+        .disk = xstrdup(extras.disk),
+        .used_at = extras.used_at,
     };
     record = (record_t){0};
     machine->request = request;
@@ -185,18 +195,31 @@ static bool begin(manager_t *self, request_t *request, lifecycle_fn *step, const
 static bool handle(void *state, request_t *request, msg_t *msg)
 {
     manager_t *self = state;
+    const extras_t none = {0};
     switch (msg->type) {
     case MSG_machine_create:
-        return begin(self, request, lifecycle_create, MSG_AS(machine_create, msg)->record,
-                     MSG_AS(machine_create, msg)->repo);
+        return begin(
+            self, request, lifecycle_create, MSG_AS(machine_create, msg)->record,
+            (extras_t){MSG_AS(machine_create, msg)->repo, MSG_AS(machine_create, msg)->disk, 0});
     case MSG_machine_start:
-        return begin(self, request, lifecycle_start, MSG_AS(machine_start, msg)->record, NULL);
+        return begin(self, request, lifecycle_start, MSG_AS(machine_start, msg)->record, none);
     case MSG_machine_adopt:
-        return begin(self, request, lifecycle_adopt, MSG_AS(machine_adopt, msg)->record, NULL);
+        return begin(self, request, lifecycle_adopt, MSG_AS(machine_adopt, msg)->record, none);
     case MSG_machine_stop:
-        return begin(self, request, lifecycle_stop, MSG_AS(machine_stop, msg)->record, NULL);
+        return begin(self, request, lifecycle_stop, MSG_AS(machine_stop, msg)->record, none);
     case MSG_machine_delete:
-        return begin(self, request, lifecycle_delete, MSG_AS(machine_delete, msg)->record, NULL);
+        return begin(self, request, lifecycle_delete, MSG_AS(machine_delete, msg)->record, none);
+    case MSG_machine_copy:
+        return begin(self, request, upper_copy, MSG_AS(machine_copy, msg)->record,
+                     (extras_t){.disk = MSG_AS(machine_copy, msg)->disk});
+    case MSG_machine_replace: {
+        const msg_machine_replace_t *replace = MSG_AS(machine_replace, msg);
+        return begin(self, request, upper_replace, replace->record,
+                     (extras_t){.disk = replace->disk, .used_at = replace->used_at});
+    }
+    case MSG_machine_prune:
+        return begin(self, request, upper_prune, MSG_AS(machine_prune, msg)->record,
+                     (extras_t){.used_at = MSG_AS(machine_prune, msg)->used_at});
     case MSG_machine_abort:
         abort_job(zhashx_lookup(self->machines, MSG_AS(machine_abort, msg)->name));
         return true;

@@ -87,6 +87,9 @@ bool processes_end(const instance_t *instance, err_t *err)
     autofree char *main = pid_file(instance->dir, MACHINE_MAIN);
     autofree char *console = pid_file(instance->dir, CONSOLE);
     autostrv strv_t entries = {0};
+    // The pid file may be the only sign left that the shed ran until now, as after a reboot.
+    if (path_exists(main))
+        instance_touch(instance);
     if (!daemon_end(main, GRACE_MS, err) || !dir_list(instance->dir, &entries, err))
         return false;
     for (size_t i = 0; i < entries.count; i++) {

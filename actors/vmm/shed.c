@@ -11,7 +11,8 @@ typedef struct {
     op_kind_t kind;
     request_t *request;
     record_t wanted;
-    char *repo;
+    char *repo, *disk;
+    int64_t used_at;
     bool aborted;
     bool usable; // a start that only waits for its startup hook
 } op_t;
@@ -34,6 +35,7 @@ static void drop_op(op_t *op)
     zlist_remove(op->shed->ops, op);
     record_free(&op->wanted);
     free(op->repo);
+    free(op->disk);
     free(op);
 }
 
@@ -78,7 +80,7 @@ static void reply_shed(const shed_t *shed, request_t *request)
     request_reply(request, MSG(shed_info, .shed = json));
 }
 
-static void fail_exists(const shed_t *shed, request_t *request)
+void shed_fail_exists(const shed_t *shed, request_t *request)
 {
     request_fail(request, ERR_SHED_ALREADY_EXISTS, "shed '%s' already exists", shed->name);
 }
@@ -99,8 +101,8 @@ static void set_problem(shed_t *shed, const char *problem)
 
 static void settle_success(shed_t *shed, const op_t *op, const msg_machine_state_t *state)
 {
-    if (op->kind == OP_DELETE || op->kind == OP_SWEEP) {
-        log_info(op->kind == OP_DELETE ? "deleted shed '%s'" : "cleared away the remains of '%s'",
+    if (op->kind == OP_DELETE || op->kind == OP_PRUNE || op->kind == OP_SWEEP) {
+        log_info(op->kind == OP_SWEEP ? "cleared away the remains of '%s'" : "deleted shed '%s'",
                  shed->name);
         shed->exists = false;
         request_reply(op->request, MSG(ok));
@@ -122,7 +124,7 @@ static void settle_failure(shed_t *shed, const op_t *op, const err_t *err)
         shed->exists = false;
     else if (op->kind == OP_START || op->kind == OP_WAKE)
         shed->record.status = SHED_STOPPED;
-    else if (op->kind == OP_DELETE && err->code == ERR_BACKEND_ERROR)
+    else if ((op->kind == OP_DELETE || op->kind == OP_PRUNE) && err->code == ERR_BACKEND_ERROR)
         set_problem(shed, err->text);
     if (op->aborted && err->code == ERR_CANCELLED)
         request_fail(op->request, ERR_CANCELLED, "shed '%s' was deleted while it was starting",
@@ -160,7 +162,7 @@ static bool answer_at_once(shed_t *shed, const op_t *op)
         (op->kind == OP_DELETE && shed->exists))
         return false;
     if (op->kind == OP_CREATE)
-        fail_exists(shed, op->request);
+        shed_fail_exists(shed, op->request);
     else if (!shed->exists && op->kind == OP_DELETE && op->aborted)
         request_reply(op->request, MSG(ok));
     else if (!shed->exists)
@@ -173,6 +175,13 @@ static bool answer_at_once(shed_t *shed, const op_t *op)
                      shed->name);
     else if (op->kind == OP_STOP && status == SHED_STOPPED)
         request_fail(op->request, ERR_SHED_ALREADY_STOPPED, "shed '%s' is already stopped",
+                     shed->name);
+    else if (op->kind == OP_COPY && status == SHED_RUNNING)
+        request_fail(op->request, ERR_SNAPSHOT_SOURCE_RUNNING,
+                     "shed '%s' is running; stop it first, or copy it with 'shed fork'",
+                     shed->name);
+    else if ((op->kind == OP_REPLACE || op->kind == OP_PRUNE) && status == SHED_RUNNING)
+        request_fail(op->request, ERR_SHED_NOT_STOPPED, "shed '%s' is running; stop it first",
                      shed->name);
     else if (op->kind == OP_WAKE && status == SHED_RUNNING)
         reply_shed(shed, op->request);
@@ -194,13 +203,18 @@ static void begin(shed_t *shed, op_t *op)
         request_progress(op->request, MSG(progress, .message = "Starting..."));
     autojson json_t *record = record_to_json(&shed->record);
     const msg_t *const steps[] = {
-        [OP_CREATE] = MSG(machine_create, .record = record, .repo = op->repo),
+        [OP_CREATE] = MSG(machine_create, .record = record, .repo = op->repo, .disk = op->disk),
         [OP_START] = MSG(machine_start, .record = record),
         [OP_WAKE] = MSG(machine_start, .record = record),
         [OP_STOP] = MSG(machine_stop, .record = record),
         [OP_DELETE] = MSG(machine_delete, .record = record),
         [OP_ADOPT] = MSG(machine_adopt, .record = record),
         [OP_SWEEP] = MSG(machine_delete, .record = record),
+        [OP_COPY] = MSG(machine_copy, .record = record, .disk = op->disk),
+        [OP_COPY_LIVE] = MSG(machine_copy, .record = record, .disk = op->disk),
+        [OP_REPLACE] =
+            MSG(machine_replace, .record = record, .disk = op->disk, .used_at = op->used_at),
+        [OP_PRUNE] = MSG(machine_prune, .record = record, .used_at = op->used_at),
     };
     if (op->kind == OP_CREATE || op->kind == OP_START || op->kind == OP_WAKE) {
         shed->record.status = SHED_STARTING;
@@ -233,14 +247,14 @@ static void abort_op(op_t *op)
     actor_tell(op->shed->table->actor, manager, MSG(machine_abort, .name = op->shed->name));
 }
 
-// Only a create is undone when its asker leaves; others may be waiting for a start.
+// Only a create or a copy is undone when its asker leaves; others may be waiting for a start.
 static void on_cancel(void *context)
 {
     op_t *op = context;
     if (op != zlist_head(op->shed->ops)) {
         request_fail(op->request, ERR_CANCELLED, "cancelled");
         drop_op(op);
-    } else if (op->kind == OP_CREATE) {
+    } else if (op->kind == OP_CREATE || op->kind == OP_COPY || op->kind == OP_COPY_LIVE) {
         abort_op(op);
     }
 }
@@ -251,7 +265,7 @@ void shed_submit(shed_t *shed, op_kind_t kind, request_t *request, wanted_t *wan
     bool leaving =
         current && (current->kind == OP_DELETE || (current->kind == OP_CREATE && current->aborted));
     if (kind == OP_CREATE && shed->exists && !leaving) {
-        fail_exists(shed, request);
+        shed_fail_exists(shed, request);
         return;
     }
     // Or a startup hook that hangs would keep out whoever comes to mend it.
@@ -270,6 +284,8 @@ void shed_submit(shed_t *shed, op_kind_t kind, request_t *request, wanted_t *wan
         op->wanted = wanted->record;
         wanted->record = (record_t){0};
         op->repo = str_empty(wanted->repo) ? NULL : xstrdup(wanted->repo);
+        op->disk = xstrdup(wanted->disk);
+        op->used_at = wanted->used_at;
     }
     zlist_append(shed->ops, op);
     if (request)

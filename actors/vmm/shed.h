@@ -22,6 +22,10 @@ typedef enum {
     OP_DELETE,
     OP_ADOPT,
     OP_SWEEP, // clears away an interrupted create or delete
+    OP_COPY,  // of a stopped shed's disk
+    OP_COPY_LIVE,
+    OP_REPLACE,
+    OP_PRUNE, // a delete that spares a shed which is, or has been, in use
 } op_kind_t;
 
 typedef struct {
@@ -35,10 +39,12 @@ typedef struct {
     zlist_t *ops;                     // the first one is in progress
 } shed_t;
 
-// What a create asks for.
+// What an operation asks for. Only a create has a record.
 typedef struct {
     record_t record;
     const char *repo; // as typed, so it may hold credentials; NULL for none
+    const char *disk;
+    int64_t used_at;
 } wanted_t;
 
 // The entry of that name, made if need be.
@@ -51,3 +57,4 @@ void shed_submit(shed_t *shed, op_kind_t kind, request_t *request, wanted_t *wan
 // The API's object.
 json_t *shed_to_api(const shed_t *shed);
 void shed_fail_not_found(request_t *request, const char *name);
+void shed_fail_exists(const shed_t *shed, request_t *request);

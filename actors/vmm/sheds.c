@@ -6,6 +6,7 @@
 #include "base/log.h"
 #include "proto/names.h"
 #include "proto/repo.h"
+#include "proto/uuid.h"
 
 const driver_t *backends_find(const backends_t *backends, const char *name)
 {
@@ -102,21 +103,43 @@ static bool plan_project(const msg_shed_create_t *create, record_t *record, err_
     return true;
 }
 
+// The host's own kernel mounts a container's disk, so it must never get one that a VM has written.
+static bool plan_copy(const msg_shed_create_t *create, record_t *record, err_t *err)
+{
+    const json_t *origin = create->origin;
+    if (!str_equal(json_get_string(origin, "backend"), record->backend))
+        return err_code(err, ERR_SNAPSHOT_BACKEND_MISMATCH,
+                        "a disk from the backend %.64s cannot be used on %s; name no backend",
+                        json_get_string(origin, "backend"), record->backend);
+    record->from_snapshot = xstrdup(create->from_snapshot);
+    record->forked_from = xstrdup(create->fork_of);
+    str_set(&record->image, json_get_string(origin, "image"));
+    str_set(&record->lower_digest, json_get_string(origin, "image_digest"));
+    str_set(&record->repo, json_get_string(origin, "repo"));
+    if (!record->landing_dir)
+        record->landing_dir = xstrdup(json_get_string(origin, "landing_dir"));
+    return true;
+}
+
 static bool plan(const shed_table_t *self, const msg_shed_create_t *create, record_t *record,
                  err_t *err)
 {
     if (!name_check_shed(create->name, err) || !plan_project(create, record, err))
         return false;
-    const driver_t *driver = choose_backend(self->backends, create->backend, err);
+    const char *backend =
+        str_empty(create->backend) ? json_get_string(create->origin, "backend") : create->backend;
+    const driver_t *driver = choose_backend(self->backends, backend, err);
     if (!driver)
         return false;
     const backend_config_t *defaults =
         server_config_backend(actor_config(self->actor), driver->name);
     record->name = xstrdup(create->name);
     record->created_at = record_time();
+    record->id = xstrdup(uuid_v7().text);
     record->backend = xstrdup(driver->name);
     record->image = xstrdup(str_empty(create->image) ? defaults->default_image : create->image);
-    return choose_amount("cpus", create->cpus, defaults->default_cpus, 1, 32, &record->cpus, err) &&
+    return (!create->origin || plan_copy(create, record, err)) &&
+           choose_amount("cpus", create->cpus, defaults->default_cpus, 1, 32, &record->cpus, err) &&
            choose_amount("memory_mb", create->memory_mb, defaults->default_memory_mb, 128, 262144,
                          &record->memory_mb, err) &&
            choose_amount("upper_size_bytes", create->upper_size_bytes, defaults->upper_size_bytes,
@@ -126,11 +149,16 @@ static bool plan(const shed_table_t *self, const msg_shed_create_t *create, reco
 static void on_create(shed_table_t *self, request_t *request, const msg_shed_create_t *create)
 {
     err_t err;
-    wanted_t wanted = {.repo = create->repo};
-    if (plan(self, create, &wanted.record, &err))
-        shed_submit(shed_entry(self, create->name), OP_CREATE, request, &wanted);
-    else
+    wanted_t wanted = {.repo = create->repo, .disk = create->disk};
+    const shed_t *namesake = create->name ? zhashx_lookup(self->by_name, create->name) : NULL;
+    if (!plan(self, create, &wanted.record, &err))
         request_error(request, &err);
+    else if (!create->check_only)
+        shed_submit(shed_entry(self, create->name), OP_CREATE, request, &wanted);
+    else if (namesake && namesake->exists)
+        shed_fail_exists(namesake, request);
+    else
+        request_reply(request, MSG(ok));
     record_free(&wanted.record);
 }
 
@@ -140,6 +168,29 @@ static bool submit(shed_table_t *self, request_t *request, op_kind_t kind, const
     if (shed)
         shed_submit(shed, kind, request, NULL);
     return true;
+}
+
+static void on_copy(shed_table_t *self, request_t *request, const msg_shed_copy_t *copy)
+{
+    shed_t *shed = find(self, request, copy->name);
+    if (shed)
+        shed_submit(shed, copy->live ? OP_COPY_LIVE : OP_COPY, request,
+                    &(wanted_t){.disk = copy->disk});
+}
+
+static void on_replace(shed_table_t *self, request_t *request, const msg_shed_replace_t *replace)
+{
+    shed_t *shed = find(self, request, replace->name);
+    if (shed)
+        shed_submit(shed, OP_REPLACE, request,
+                    &(wanted_t){.disk = replace->disk, .used_at = replace->used_at});
+}
+
+static void on_prune(shed_table_t *self, request_t *request, const msg_shed_prune_t *prune)
+{
+    shed_t *shed = find(self, request, prune->name);
+    if (shed)
+        shed_submit(shed, OP_PRUNE, request, &(wanted_t){.used_at = prune->used_at});
 }
 
 static void on_heartbeat(shed_table_t *self, UNUSED request_t *request,
@@ -161,6 +212,9 @@ static bool handle(void *self, request_t *request, msg_t *msg)
         ON(shed_get, on_get);
         ON(logs_get, on_logs);
         ON(shed_create, on_create);
+        ON(shed_copy, on_copy);
+        ON(shed_replace, on_replace);
+        ON(shed_prune, on_prune);
         ON(guest_heartbeat, on_heartbeat);
     case MSG_shed_start:
         return submit(self, request, OP_START, MSG_AS(shed_start, msg)->name);

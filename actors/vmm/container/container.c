@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "actors/vmm/container/supervisor/cgroups.h"
+#include "actors/vmm/container/supervisor/plan.h"
 #include "actors/vmm/container/supervisor/rootfs.h"
 #include "actors/vmm/helpers/net/addresses.h"
 #include "base/file.h"
@@ -55,6 +56,7 @@ static void describe(const machine_t *machine, strv_t *argv)
 {
     const backend_config_t *config = machine->config;
     strv_addf(argv, "--name=%s", machine->name);
+    strv_addf(argv, "--id=%s", machine->id ? machine->id : "");
     strv_addf(argv, "--runc=%s", config->program);
     strv_addf(argv, "--lower=%s", machine->lower);
     strv_addf(argv, "--upper=%s", machine->upper);
@@ -105,6 +107,7 @@ const driver_t container_driver = {
     .id_prefix = "container-",
     .guest_address = NET_GUEST_ADDRESS,
     .socket_per_port = true,
+    .freeze_socket = FREEZE_SOCKET,
     .shares_kernel = true,
     .share_type = SHARE_BIND,
     .check = check,

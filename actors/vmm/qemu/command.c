@@ -51,6 +51,8 @@ static char *kernel_line(const machine_t *machine, const qemu_run_t *run)
     if (machine->initrd)
         strv_add(&words, "init=/sbin/init");
     strv_addf(&words, "shed.name=%s", machine->name);
+    if (machine->id)
+        strv_addf(&words, "shed.id=%s", machine->id);
     strv_extend(&words, STRINGS("shed.upper=/dev/vda", "shed.lower=/dev/vdb"));
     strv_addf(&words, "shed.mtu=%d", run->mtu);
     if (machine->shares.count)

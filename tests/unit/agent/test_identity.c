@@ -5,7 +5,7 @@
 
 static void boot(const char *etc, const char *name, const char *dns, const char *expected_hostname)
 {
-    autofree char *hostname = identity_write(etc, name, dns);
+    autofree char *hostname = identity_write(etc, name, NULL, dns);
     assert_string_equal(hostname, expected_hostname);
 }
 
@@ -36,6 +36,19 @@ TEST(the_machine_id_lasts_as_long_as_the_name)
     etc_put("machine-id", "");
     boot(etc, "copy", NULL, "copy");
     assert_int_equal(strlen(etc_get("machine-id")), 33);
+}
+
+TEST(a_copy_under_the_same_name_is_another_machine)
+{
+    const char *etc = etc_new();
+    free(identity_write(etc, "dev", "one", NULL));
+    autofree char *first = xstrdup(etc_get("machine-id"));
+    etc_put("hostname", "box\n");
+    free(identity_write(etc, "dev", "one", NULL));
+    assert_string_equal(etc_get("machine-id"), first);
+    free(identity_write(etc, "dev", "two", NULL));
+    assert_string_not_equal(etc_get("machine-id"), first);
+    assert_string_equal(etc_get("hostname"), "dev\n");
 }
 
 TEST(only_our_line_of_hosts_changes)
@@ -73,6 +86,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(the_first_boot_replaces_what_the_image_brought),
         cmocka_unit_test(the_machine_id_lasts_as_long_as_the_name),
+        cmocka_unit_test(a_copy_under_the_same_name_is_another_machine),
         cmocka_unit_test(only_our_line_of_hosts_changes),
         cmocka_unit_test(the_resolver_is_ours_until_the_user_takes_it),
         cmocka_unit_test(the_users_host_name_stays_and_resolves),

@@ -29,10 +29,11 @@ static json_t *split(const char *text)
 static json_t *process(const plan_t *plan)
 {
     json_t *argv = split(STAGED_AGENT " container-init " STAGED_SHED);
-    json_array_append_new(argv, json_sprintf("shed.name=%s shed.mtu=%d ip=" NET_GUEST_ADDRESS
-                                             "::" NET_GATEWAY_ADDRESS ":" NET_NETMASK
-                                             "::" GUEST_CARD ":off:" NET_DNS_ADDRESS,
-                                             plan->name, (int)plan->mtu));
+    json_array_append_new(argv,
+                          json_sprintf("shed.name=%s shed.id=%s shed.mtu=%d ip=" NET_GUEST_ADDRESS
+                                       "::" NET_GATEWAY_ADDRESS ":" NET_NETMASK "::" GUEST_CARD
+                                       ":off:" NET_DNS_ADDRESS,
+                                       plan->name, plan->id, (int)plan->mtu));
     for (size_t i = 0; i < plan->ports.count; i++)
         json_array_append_new(argv, json_string(plan->ports.items[i]));
     return json_pack("{s:o, s:s, s:[s], s:{s:i, s:i}, s:{s:o, s:o, s:o}}", "args", argv, "cwd", "/",

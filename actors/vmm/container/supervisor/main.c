@@ -1,16 +1,20 @@
 // shed-container: the process that is a container shed. It starts the warden, waits for that to
 // end or for SIGTERM, and removes the control groups, which are all that would outlast them.
+#include <poll.h>
 #include <sched.h>
 #include <signal.h>
+#include <sys/signalfd.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "actors/vmm/container/supervisor/freezer.h"
 #include "actors/vmm/container/supervisor/spaces.h"
 #include "actors/vmm/container/supervisor/warden.h"
 #include "base/args.h"
 #include "base/log.h"
 #include "base/os.h"
 #include "base/proc.h"
+#include "base/sock.h"
 
 static bool read_plan(const args_t *args, plan_t *plan, err_t *err)
 {
@@ -18,6 +22,7 @@ static bool read_plan(const args_t *args, plan_t *plan, err_t *err)
         if (!args_value(args, flag->name) && !str_equal(flag->name, "share"))
             return err_set(err, "--%s is missing", flag->name);
     plan->name = args_value(args, "name");
+    plan->id = args_value(args, "id");
     plan->runc = args_value(args, "runc");
     plan->lower = args_value(args, "lower");
     plan->upper = args_value(args, "upper");
@@ -31,6 +36,24 @@ static bool read_plan(const args_t *args, plan_t *plan, err_t *err)
             err_set(err, "--port can be given %d times", PROC_FDS_MAX));
 }
 
+// A frozen disk would keep the container's processes from ending.
+static void attend(freezer_t *freezer, int signals)
+{
+    while (waitpid(freezer->warden, NULL, WNOHANG) == 0) {
+        struct pollfd ready[] = {{signals, POLLIN, 0},
+                                 {freezer->holder ? -1 : freezer->listener, POLLIN, 0}};
+        struct signalfd_siginfo cause = {0};
+        poll(ready, ARRAY_LEN(ready), -1);
+        bool ending = read(signals, &cause, sizeof cause) > 0 && cause.ssi_signo == SIGTERM;
+        freezer_reap(freezer, ending);
+        if (ending)
+            kill(freezer->warden, SIGKILL);
+        else if (ready[1].revents)
+            freezer_accept(freezer);
+    }
+    freezer_reap(freezer, true);
+}
+
 static bool supervise(const plan_t *plan, const cgroups_t *cgroups, err_t *err)
 {
     sigset_t awaited;
@@ -39,10 +62,18 @@ static bool supervise(const plan_t *plan, const cgroups_t *cgroups, err_t *err)
     sigaddset(&awaited, SIGTERM);
     sigprocmask(SIG_BLOCK, &awaited, NULL);
     autoclose int self = os_process_watch(getpid());
+    autoclose int signals = signalfd(-1, &awaited, SFD_NONBLOCK | SFD_CLOEXEC);
+    if (signals < 0)
+        return err_errno(err, "cannot watch for signals");
+    autoclose int listener = sock_listen_unix(FREEZE_SOCKET, err);
+    if (listener < 0)
+        return false;
     pid_t warden = spaces_fork(CLONE_NEWPID | CLONE_NEWNS);
     if (warden < 0)
         return err_errno(err, "cannot make the container's namespaces");
     if (warden == 0) {
+        close(signals);
+        close(listener);
         bool ran = warden_run(plan, cgroups, self, err);
         if (!ran)
             log_error("%s", err->text);
@@ -50,9 +81,7 @@ static bool supervise(const plan_t *plan, const cgroups_t *cgroups, err_t *err)
     }
     for (size_t i = 0; i < plan->ports.count; i++)
         close(FIRST_LISTENER_FD + (int)i);
-    while (waitpid(warden, NULL, WNOHANG) == 0)
-        if (sigwaitinfo(&awaited, NULL) == SIGTERM)
-            kill(warden, SIGKILL);
+    attend(&(freezer_t){plan, warden, listener, 0}, signals);
     return true;
 }
 
@@ -72,8 +101,9 @@ static const args_command_t command = {
     .summary = "Run one shed under runc",
     .details = "shed-server runs this, as root and in the shed's folder, for each container shed.\n"
                "It exits when the guest powers off, and the guest ends when it does.",
-    .flags = ARGS_FLAGS({"name", 0, "NAME", "The shed's name"}, {"runc", 0, "PROGRAM", "runc"},
-                        {"lower", 0, "FILE", "The image, an erofs"},
+    .flags = ARGS_FLAGS({"name", 0, "NAME", "The shed's name"},
+                        {"id", 0, "ID", "What tells it from others of that name"},
+                        {"runc", 0, "PROGRAM", "runc"}, {"lower", 0, "FILE", "The image, an erofs"},
                         {"upper", 0, "FILE", "The writable disk, an ext4"},
                         {"cpus", 0, "N", "How many processors' worth of time the guest gets"},
                         {"memory-mb", 0, "N", "The guest's memory"},

@@ -14,6 +14,10 @@
 #define STAGED_AGENT "/shed-agent"
 #define STAGED_SHED "/shed"
 #define STAGED_SHARES "/shares"
+// Where the writable disk is mounted, outside that root.
+#define STAGED_UPPER STAGE "/upper"
+// In the shed's folder; see freezer.h.
+#define FREEZE_SOCKET "freeze.sock"
 
 enum {
     FIRST_LISTENER_FD = 3,
@@ -21,7 +25,7 @@ enum {
 };
 
 typedef struct {
-    const char *name, *runc, *lower, *upper;
+    const char *name, *id, *runc, *lower, *upper;
     int64_t cpus, memory_mb, max_processes, mtu;
     strv_t ports;  // the listening socket of each is inherited, from FIRST_LISTENER_FD on
     strv_t shares; // "TAG:ro:DIR" or "TAG:rw:DIR"

@@ -15,7 +15,7 @@
 #include "base/clock.h"
 
 #define LOWER STAGE "/lower"
-#define UPPER STAGE "/upper"
+#define UPPER STAGED_UPPER
 
 enum {
     LOOP_ATTEMPTS = 1000,     // others may take a free device before we do

@@ -21,15 +21,16 @@ int console_log_open(const char *path, err_t *err)
 
 // Moves the newer part to the front and returns its length. Working in place needs neither free
 // space nor the right to open files.
-static off_t move_tail_to_front(int fd, off_t size)
+static off_t move_tail_to_front(int fd, off_t size, size_t keep, bool whole_lines)
 {
     char chunk[CHUNK];
     off_t kept = 0;
-    for (off_t from = size - (off_t)CONSOLE_LOG_KEEP; from < size;) {
+    for (off_t from = size - (off_t)keep; from < size;) {
         ssize_t count = pread(fd, chunk, sizeof chunk, from);
         if (count <= 0)
             break;
-        const char *newline = kept == 0 ? memchr(chunk, '\n', (size_t)count - 1) : NULL;
+        const char *newline =
+            whole_lines && kept == 0 ? memchr(chunk, '\n', (size_t)count - 1) : NULL;
         const char *start = newline ? newline + 1 : chunk;
         ssize_t length = chunk + count - start;
         if (pwrite(fd, start, (size_t)length, kept) != length)
@@ -46,9 +47,19 @@ bool console_log_append(int fd, const void *bytes, size_t length)
     if (size < 0)
         return false;
     if ((size_t)size + length > CONSOLE_LOG_MAX &&
-        (ftruncate(fd, move_tail_to_front(fd, size)) != 0 || lseek(fd, 0, SEEK_END) < 0))
+        (ftruncate(fd, move_tail_to_front(fd, size, CONSOLE_LOG_KEEP, true)) != 0 ||
+         lseek(fd, 0, SEEK_END) < 0))
         return false;
     return fd_write_all(fd, bytes, length);
+}
+
+bool console_log_cut(const char *path, size_t keep, err_t *err)
+{
+    autoclose int fd = open(path, O_RDWR | O_NOFOLLOW | O_CLOEXEC);
+    off_t size = fd < 0 ? -1 : lseek(fd, 0, SEEK_END);
+    return (size >= 0 && ((size_t)size <= keep ||
+                          ftruncate(fd, move_tail_to_front(fd, size, keep, false)) == 0)) ||
+           err_errno(err, "cannot shorten %s", path);
 }
 
 bool console_log_drain(int fd, int input, err_t *err)

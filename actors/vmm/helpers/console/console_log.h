@@ -12,6 +12,8 @@
 int console_log_open(const char *path, err_t *err);
 // Adds at most CONSOLE_LOG_KEEP bytes, or fails with errno set.
 bool console_log_append(int fd, const void *bytes, size_t length);
+// Cuts a log to its last `keep` bytes, in place, so that its writer can go on.
+bool console_log_cut(const char *path, size_t keep, err_t *err);
 // Appends all that `input` gives until its end. What the disk refuses is dropped, because a guest
 // stalls when its console does.
 bool console_log_drain(int fd, int input, err_t *err);

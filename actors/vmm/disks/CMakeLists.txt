@@ -1,0 +1,1 @@
+shed_room(shed_disks shed_vmm shed_layout)

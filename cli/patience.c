@@ -1,0 +1,17 @@
+#include "cli/patience.h"
+
+#include "base/units.h"
+
+bool patience_read(const args_t *args, int64_t *timeout_ms, err_t *err)
+{
+    const client_config_t *config = cli_config(args->context, err);
+    const char *text = args_value(args, "timeout");
+    if (!config)
+        return false;
+    if (text && (!duration_parse(text, timeout_ms) || *timeout_ms > CLIENT_TIMEOUT_MAX_MS))
+        return err_set(err, "--timeout must be a duration such as 90s or 20m, up to 24h, not '%s'",
+                       text);
+    if (!text || *timeout_ms == 0)
+        *timeout_ms = config->create_timeout_ms;
+    return true;
+}
