@@ -78,7 +78,7 @@ def test_a_go_shed_file_loads_and_says_what_has_no_effect(shed_server):
     done = shed_server(GO_CONFIG)
     assert done.returncode == 0
     idle = re.findall(r": (\w+): this version of shed-server does not act", done.stderr)
-    assert idle == ["mounts", "firecracker"]
+    assert idle == ["firecracker"]
     assert "unknown" not in done.stderr
 
 
