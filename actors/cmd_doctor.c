@@ -66,8 +66,8 @@ static void check_programs(doctor_t *self)
                    tools[i].purpose, tools[i].package);
     }
     int before = self->failures;
-    for (const char *const *name =
-             STRINGS("shed-agent", "shed-vsock", "shed-net", "shed-console", "shed-build-base");
+    for (const char *const *name = STRINGS("shed-agent", "shed-vsock", "shed-net", "shed-console",
+                                           "shed-share", "shed-build-base");
          *name; name++) {
         err_t err;
         autofree char *path = proc_find_own(*name, &err);
