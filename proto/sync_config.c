@@ -21,8 +21,11 @@ static bool read_text(const yaml_value_t *map, const char *key, char **text, err
 
 static bool read_required(const yaml_value_t *map, const char *key, char **text, err_t *err)
 {
-    return yaml_as_map(map, err) && read_text(map, key, text, err) &&
-           (*text || yaml_fail(map, err, "needs '%s'", key));
+    if (!yaml_as_map(map, err) || !read_text(map, key, text, err))
+        return false;
+    if (!*text)
+        yaml_fail(map, err, "needs '%s'", key);
+    return *text;
 }
 
 static bool read_place(const yaml_value_t *map, const char *key, char **place, err_t *err)
