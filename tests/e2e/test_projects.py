@@ -227,6 +227,18 @@ def test_a_server_that_dies_during_install_clears_the_shed_away(world):
     wait_for(world.nothing_is_left, "the abandoned create to be undone")
 
 
+def test_a_mounted_project_is_provisioned_unless_told_not_to(server, new_shed, tmp_path):
+    project, library = tmp_path / "my app", tmp_path / "lib"
+    (project / ".shed").mkdir(parents=True)
+    library.mkdir()
+    (project / YAML).write_text("hooks: {install: i.sh}")
+    (project / "i.sh").write_text('echo "$PWD|$SHED_ADD_DIRS" >made')
+    new_shed(local_dir=str(project), no_provision=True)
+    assert not (project / "made").exists()
+    new_shed(local_dir=str(project), add_dirs=[str(library)])
+    assert (project / "made").read_text() == "/home/shed/my app|/home/shed/lib\n"
+
+
 # A project in the home directory needs no clone.
 
 def put_hooks(server, name, config, script):
