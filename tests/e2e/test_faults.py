@@ -14,7 +14,7 @@ SSE = {"Accept": "text/event-stream"}
 def hypervisor(tmp_path, script):
     """The config of a server whose QEMU is this shell script."""
     path = tmp_path / "qemu"
-    path.write_text("#!/bin/sh\n" + script)
+    path.write_text('#!/bin/sh\n[ "$1" != -help ] || exec qemu-system-x86_64 -help\n' + script)
     path.chmod(0o755)
     return {"default_backend": "qemu", "qemu": {"qemu_path": str(path)}}
 

@@ -136,8 +136,12 @@ void qemu_command(const machine_t *machine, const qemu_run_t *run, strv_t *argv)
     strv_add(argv, machine->config->program);
     option(argv, "-name", "guest=shed-%s", name);
     strv_extend(argv, STRINGS("-nodefaults", "-no-user-config", "-display", "none", "-no-reboot"));
+    // "elevateprivileges" is setuid(2) and its kin, without which QEMU cannot give up root either.
+    bool jailed = run->jail && run->jail->count;
     option(argv, "-sandbox",
-           "on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny");
+           "on,obsolete=deny,elevateprivileges=%s,spawn=deny,resourcecontrol=deny",
+           jailed ? "allow" : "deny");
+    strv_extend(argv, jailed ? strv_view(run->jail) : NULL);
     add_board(argv, machine, run->kvm);
     add_disks(argv, machine);
     add_devices(argv, run->mtu);

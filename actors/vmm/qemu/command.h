@@ -14,7 +14,8 @@ typedef struct {
     const char *initrd;
     int mtu;
     bool kvm;
-    int64_t tsc_khz; // the host's; needed only without KVM
+    const strv_t *jail; // the options that make QEMU give up root, if any
+    int64_t tsc_khz;    // the host's; needed only without KVM
 } qemu_run_t;
 
 // Adds the program and its arguments to `argv`. The serial console is QEMU's stdout.

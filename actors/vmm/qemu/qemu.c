@@ -8,7 +8,9 @@
 #include "actors/vmm/qemu/command.h"
 #include "actors/vmm/qemu/host.h"
 #include "actors/vmm/qemu/initrd.h"
+#include "actors/vmm/qemu/jail.h"
 #include "actors/vmm/qemu/virtiofs.h"
+#include "base/daemon.h"
 #include "base/file.h"
 #include "base/sock.h"
 
@@ -96,6 +98,17 @@ static bool write_initrd(const machine_t *machine, const char *path, err_t *err)
     return agent && initrd_write(path, machine->modules, agent, err);
 }
 
+// No other running shed has the pid of this one's shed-vsock.
+static bool plan_jail(const machine_t *machine, strv_t *options, err_t *err)
+{
+    autofree char *pid_file = path_join(machine->dir, MACHINE_LINK ".pid");
+    daemon_t helper;
+    bool runs = daemon_find(pid_file, &helper);
+    fd_close(&helper.exit_fd);
+    return runs ? jail_prepare(machine, helper.pid, options, err)
+                : err_set(err, VSOCK_HELPER " ended as soon as it was started");
+}
+
 static bool launch(const machine_t *machine, err_t *err)
 {
     autofree char *initrd = path_join(machine->dir, "initrd");
@@ -110,7 +123,10 @@ static bool launch(const machine_t *machine, err_t *err)
     if (net < 0 || !virtiofs_start(machine, err))
         return false;
 
-    autostrv strv_t argv = {0};
+    autostrv strv_t argv = {0}, jail = {0};
+    if (!plan_jail(machine, &jail, err))
+        return false;
+    run.jail = &jail;
     qemu_command(machine, &run, &argv);
     proc_spec_t spec = {.argv = strv_view(&argv),
                         .fds = {[QEMU_VSOCK_FD - 3] = vsock, [QEMU_NET_FD - 3] = net}};
