@@ -148,7 +148,8 @@ static bool run_create(const args_t *args, err_t *err)
     if (!body || !put_project(args, body, err) || !patience_read(args, &request.timeout_ms, err))
         return false;
     autosyncplan sync_plan_t plan = {0};
-    const client_server_t *server = plan_sync(args, &plan, err) ? locate_server(cli, err) : NULL;
+    const client_server_t *server =
+        plan_sync(args, &plan, err) ? locate_for_create(cli, err) : NULL;
     if (!server)
         return false;
     out_line("Creating shed '%s' on %s...", name, server->name);
@@ -174,6 +175,7 @@ const args_command_t create_command = {
     .summary = "Create a shed and start it",
     .details = "A name has lowercase letters, digits and hyphens, and begins with a letter.\n"
                "A server's first create builds its base image, which takes a few minutes.\n"
+               "With --server auto, it goes to the server that has the most free memory.\n"
                "Ctrl-C cancels, and leaves nothing behind.",
     .flags = ARGS_FLAGS(
         {"repo", 'r', "REPO", "Repository to clone: owner/name, or a URL"},
@@ -192,7 +194,8 @@ const args_command_t create_command = {
                 "shed create tool --repo https://github.com/owner/tool\n"
                 "shed create app --local-dir . --add-dir ../lib\n"
                 "shed create big --cpus 8 --memory 16384 --upper-size 40G\n"
-                "shed create web --server lab",
+                "shed create web --server lab\n"
+                "shed create job --server auto",
     .run = run_create,
 };
 

@@ -128,55 +128,32 @@ void locate_remember(cli_t *cli, const client_server_t *server, const char *name
 typedef struct {
     cli_t *cli;
     const char *name;
-    const client_server_t *found;
-    strv_t lacking; // the servers that answered that they do not have it
-    size_t silent;  // how many gave no such answer
-    err_t silence;  // the first of those
+    const api_answer_t *found;
+    strv_t having, lacking; // the servers that answered that they have it, and that they do not
+    size_t silent;          // how many gave neither answer
+    err_t silence;          // that of the server where it was last seen, or else the first
+    bool home_is_silent;
 } search_t;
 
-// Asks at once every server of `survey`.
 static void search_in(search_t *search, api_survey_t *survey)
 {
     autofree char *path = xasprintf("sheds/%s", search->name);
     api_survey_run(survey, path);
-    for (size_t i = 0; i < survey->count && !search->found; i++) {
+    const client_server_t *home = last_seen(search->cli->config, search->name);
+    for (size_t i = 0; i < survey->count; i++) {
         const api_answer_t *answer = &survey->answers[i];
         if (answer->body) {
-            search->found = answer->server;
-            locate_remember(search->cli, answer->server, search->name, answer->body);
+            search->found = answer;
+            strv_add(&search->having, answer->server->name);
         } else if (answer->err.code == ERR_SHED_NOT_FOUND) {
             strv_add(&search->lacking, answer->server->name);
             locate_remember(search->cli, answer->server, search->name, NULL);
-        } else if (search->silent++ == 0) {
-            search->silence = answer->err;
+        } else {
+            if (search->silent++ == 0 || answer->server == home)
+                search->silence = answer->err;
+            search->home_is_silent |= answer->server == home;
         }
     }
-}
-
-static void search_at(search_t *search, const client_server_t *server)
-{
-    autosurvey api_survey_t survey = {0};
-    api_survey_add(&survey, server);
-    search_in(search, &survey);
-}
-
-static void search_everywhere(search_t *search, const client_config_t *config)
-{
-    const client_server_t *cached = last_seen(config, search->name);
-    const client_server_t *usual = client_config_default(config);
-    if (cached)
-        search_at(search, cached);
-    // While its own server is down, a namesake elsewhere must not be taken for the shed.
-    if (search->found || search->silent)
-        return;
-    if (usual && usual != cached)
-        search_at(search, usual);
-    autosurvey api_survey_t rest = {0};
-    for (size_t i = 0; i < config->server_count && !search->found; i++) {
-        if (&config->servers[i] != cached && &config->servers[i] != usual)
-            api_survey_add(&rest, &config->servers[i]);
-    }
-    search_in(search, &rest);
 }
 
 static void explain_search(const search_t *search, err_t *err)
@@ -188,8 +165,6 @@ static void explain_search(const search_t *search, err_t *err)
     else if (search->silent)
         err_set(err, "shed '%s' not found on '%s', and %s", search->name, lacking,
                 search->silence.text);
-    else if (search->lacking.count == 0)
-        no_servers(search->cli->config, err);
     else
         err_code(err, ERR_SHED_NOT_FOUND,
                  "shed '%s' not found on server%s '%s'\n"
@@ -198,24 +173,78 @@ static void explain_search(const search_t *search, err_t *err)
                  search->cli->config->server_count > 1 ? " --all" : "", search->name);
 }
 
+static const client_server_t *conclude(const search_t *search, err_t *err)
+{
+    if (search->having.count > 1) {
+        autofree char *having = strv_join(&search->having, "', '");
+        err_set(err,
+                "the name '%s' is ambiguous: servers '%s' each have such a shed\n"
+                "Say which you mean, as in '--server %s'.",
+                search->name, having, search->having.items[0]);
+        return NULL;
+    }
+    // While its own server is down, a namesake elsewhere must not be taken for the shed.
+    if (search->home_is_silent) {
+        *err = search->silence;
+        return NULL;
+    }
+    if (!search->found) {
+        explain_search(search, err);
+        return NULL;
+    }
+    const client_server_t *server = search->found->server;
+    if (search->silent)
+        out_warn("using shed '%s' on server '%s', but %s", search->name, server->name,
+                 search->silence.text);
+    locate_remember(search->cli, server, search->name, search->found->body);
+    return server;
+}
+
 const client_server_t *locate_shed(cli_t *cli, const char *name, err_t *err)
 {
-    const client_config_t *config = name_check_shed(name, err) ? cli_config(cli, err) : NULL;
-    const client_server_t *only = config && cli->server_name ? locate_server(cli, err) : NULL;
-    if (!config || (cli->server_name && !only))
+    autosurvey api_survey_t survey = {0};
+    if (!name_check_shed(name, err) || !locate_servers(cli, true, &survey, err))
         return NULL;
     search_t search = {.cli = cli, .name = name};
-    if (only)
-        search_at(&search, only);
-    else
-        search_everywhere(&search, config);
-    if (!search.found)
-        explain_search(&search, err);
-    else if (search.silent)
-        out_warn("using shed '%s' on server '%s', but %s", name, search.found->name,
-                 search.silence.text);
+    search_in(&search, &survey);
+    const client_server_t *server = conclude(&search, err);
+    strv_free(&search.having);
     strv_free(&search.lacking);
-    return search.found;
+    return server;
+}
+
+// The Go shed does not tell, and comes after any server that does.
+static int64_t free_memory(const api_answer_t *answer)
+{
+    const json_t *value = json_object_get(answer->body, "memory_available_mb");
+    return json_is_integer(value) ? json_integer_value(value) : -1;
+}
+
+const client_server_t *locate_for_create(cli_t *cli, err_t *err)
+{
+    const client_config_t *config = cli_config(cli, err);
+    if (!config)
+        return NULL;
+    if (!str_equal(cli->server_name, "auto") || client_config_server(config, "auto") ||
+        config->server_count == 0)
+        return locate_server(cli, err);
+    autosurvey api_survey_t survey = {0};
+    for (size_t i = 0; i < config->server_count; i++)
+        api_survey_add(&survey, &config->servers[i]);
+    api_survey_run(&survey, "info");
+    const api_answer_t *best = NULL;
+    for (const api_answer_t *each = survey.answers; each < survey.answers + survey.count; each++) {
+        if (!each->body)
+            out_warn("%s", each->err.text);
+        else if (free_memory(each) < 0)
+            out_warn("server '%s' does not tell its free memory", each->server->name);
+        if (each->body && (!best || free_memory(each) > free_memory(best)))
+            best = each;
+    }
+    if (!best)
+        err_set(err,
+                "no server answered, so none can be picked\nSee them with 'shed server list'.");
+    return best ? best->server : NULL;
 }
 
 // A server on this machine is often simply not running, and finding that out takes microseconds.

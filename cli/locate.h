@@ -12,8 +12,11 @@ const client_server_t *locate_server(cli_t *cli, err_t *err);
 // Adds that server to `survey`; or with `all` and no --server, every server.
 bool locate_servers(cli_t *cli, bool all, api_survey_t *survey, err_t *err);
 
-// The server that has a shed. It asks the one of --server only; without that, the one where the
-// shed was last seen, then the default, then the rest.
+// locate_server(), but "auto", unless a server has that name, is the one with most free memory.
+const client_server_t *locate_for_create(cli_t *cli, err_t *err);
+
+// The server that has a shed. It asks the one of --server only, or else all at once, and fails if
+// several have one of that name.
 const client_server_t *locate_shed(cli_t *cli, const char *name, err_t *err);
 // The same for an SSH login, but sends no request when there is no other place that the shed
 // could be: the SSH server itself refuses a shed that has gone since.

@@ -326,15 +326,53 @@ def server_meant(user, *args):
     return re.search(r"'web' on (\w+),", user.run('delete', 'web', *args).stderr)[1]
 
 
-def test_a_shed_is_found_where_it_was_last_seen(user, lab, other):
+def test_a_shed_is_found_wherever_it_is_unless_its_name_is_ambiguous(user, lab, other):
     assert "not found on servers 'lab', 'other'" in user.error('stop', 'web')
     other.has(WEB)
     assert server_meant(user) == 'other'
     lab.has(WEB)
+    for command in ['delete', '-f', 'web'], ['exec', 'web', 'true']:
+        assert "'web' is ambiguous: servers 'lab', 'other'" in user.error(*command)
+    assert 'DELETE /api/sheds/web' not in lab.routes() + other.routes()
     assert server_meant(user, '-s', 'lab') == 'lab'
-    assert server_meant(user) == 'other'
+    assert server_meant(user, '-s', 'other') == 'other'
     del other.replies['GET /api/sheds/web']
     assert server_meant(user) == 'lab'
+
+
+def test_a_hung_server_costs_a_timeout_and_a_warning(user, lab, other):
+    other.has(WEB)
+    lab.shutdown()  # its socket still listens
+    done = user.run('delete', '-f', 'web')
+    assert "Warning: using shed 'web' on server 'other', but" in done.stderr
+    assert "'lab'" in done.stderr and 'DELETE /api/sheds/web' in other.routes()
+
+
+def test_auto_picks_the_most_free_memory(user, lab, other):
+    def create(*flags):
+        done = user.run('--json', 'create', 'web', '--server', 'auto', *flags)
+        return json.loads(done.stdout)['server'], done.stderr
+
+    for server in lab, other:
+        server.replies['POST /api/sheds'] = (201, WEB)
+    other.info['memory_available_mb'] = 0
+    assert create()[0] == 'other' and "'lab' does not tell its free memory" in create()[1]
+    lab.info['memory_available_mb'] = 900
+    assert create() == ('lab', '')
+    other.info['memory_available_mb'] = 1000
+    assert create() == ('other', '')
+    other.stop()
+    assert create()[0] == 'lab' and "cannot reach server 'other'" in create()[1]
+    lab.stop()
+    assert 'no server answered' in user.run('create', 'web', '-s', 'auto', status=1).stderr
+
+
+def test_a_server_that_is_called_auto_is_simply_used(user, lab, stand_in):
+    named = stand_in('auto')
+    user.run('server', 'add', named.address)
+    lab.info['memory_available_mb'] = 900
+    named.replies['POST /api/sheds'] = (201, WEB)
+    assert user.json('create', 'web', '-s', 'auto')['server'] == 'auto'
 
 
 def test_a_namesake_is_not_deleted_while_the_sheds_server_is_down(user, lab, other):
