@@ -3,6 +3,7 @@
 #include <sys/resource.h>
 
 #include "actors/api/api.h"
+#include "actors/audit/audit.h"
 #include "actors/backends.h"
 #include "actors/bus/bus.h"
 #include "actors/commands.h"
@@ -73,6 +74,7 @@ static runtime_t *start_actors(const server_config_t *config, const backends_t *
 {
     actor_spec_t actors[ACTORS_MAX];
     size_t count = 0;
+    actors[count++] = (actor_spec_t){ACTOR_AUDIT, &audit_actor, NULL};
     actors[count++] = (actor_spec_t){ACTOR_STORE, &store_actor, NULL};
     actors[count++] = (actor_spec_t){ACTOR_BUS, &bus_actor, NULL};
     actors[count++] = (actor_spec_t){ACTOR_EDGE, &edge_actor, NULL};

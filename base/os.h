@@ -1,6 +1,7 @@
 // The few questions that each operating system answers in its own way.
 #pragma once
 
+#include <stdint.h>
 #include <sys/types.h>
 
 #include "base/err.h"
@@ -17,5 +18,7 @@ void os_process_signal(int watch, int signal);
 // A name for `path` that fits a Unix socket address, however deep its folder lies. It is valid
 // until `*folder`, which may be -1, is closed.
 char *os_short_path(const char *path, int *folder, err_t *err);
+// How much memory new programs could have without swapping, or -1 if that is not known.
+int64_t os_memory_available_mb(void);
 // Fills `bytes` from the kernel's random source.
 void os_random(void *bytes, size_t length);

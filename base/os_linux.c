@@ -87,3 +87,13 @@ void os_random(void *bytes, size_t length)
         getrandom(bytes, length, 0) != (ssize_t)length)
         abort();
 }
+
+int64_t os_memory_available_mb(void)
+{
+    static const char key[] = "\nMemAvailable:";
+    err_t err;
+    autobuf buf_t text = {0};
+    const char *line =
+        file_read("/proc/meminfo", 64 * KIB, &text, &err) ? strstr(buf_data(&text), key) : NULL;
+    return line ? strtoll(line + sizeof key - 1, NULL, 10) / (int64_t)KIB : -1;
+}

@@ -23,6 +23,8 @@
     X(INVALID_TYPE, 400)                                                                           \
     X(MISSING_SHED, 400)                                                                           \
     X(FORBIDDEN, 403)                                                                              \
+    X(FOREIGN_ORIGIN, 403)                                                                         \
+    X(UNKNOWN_HOST, 403)                                                                           \
     X(NAMESPACE_RESERVED, 403)                                                                     \
     X(NOT_FOUND, 404)                                                                              \
     X(SHED_NOT_FOUND, 404)                                                                         \

@@ -18,9 +18,16 @@
 #define ACTOR_VMM "vmm."
 #define ACTOR_EDGE "edge"
 #define ACTOR_BUS "bus"
+#define ACTOR_AUDIT "audit"
 #define ACTOR_TUNNEL "tunnel"
 #define ACTOR_STORE "store"
 #define ACTOR_DISKS "disks"
+
+// The results of an `audit`.
+#define AUDIT_OK "ok"
+#define AUDIT_FAILED "failed"
+#define AUDIT_REFUSED "refused"
+#define AUDIT_ABANDONED "abandoned" // the client left before the answer
 
 typedef struct {
     const char *data; // followed by a NUL once received

@@ -477,6 +477,28 @@ READER(read_mount_roots)
     return true;
 }
 
+READER(read_http_names)
+{
+    static const char allowed[] =
+        "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_.";
+    if (!yaml_as_list(value, err))
+        return false;
+    if (value->count > (size_t)key->max)
+        return yaml_fail(value, err, "has more than %d entries", (int)key->max);
+    for (size_t i = 0; i < value->count; i++) {
+        autofree char *name = xstrdup("");
+        if (!read_text(self, key, value->items[i], &name, err))
+            return false;
+        const char *domain = str_starts(name, "*.") ? name + 2 : name;
+        if (!*domain || *domain == '.' || domain[strspn(domain, allowed)])
+            return yaml_fail(value->items[i], err,
+                             "must be a name such as shed.example.com or '*.example.com', with no "
+                             "scheme or port; an address needs no entry");
+        strv_add(field, name);
+    }
+    return true;
+}
+
 #define TOP(field) .offset = offsetof(loader_t, field)
 #define BACKEND(field) .offset = offsetof(backend_config_t, field)
 #define CHOICES(...) .choices = STRINGS(__VA_ARGS__)
@@ -568,6 +590,9 @@ static const config_key_t top_keys[] = {
     {"bind_address", read_address, TOP(bind_address), "127.0.0.1"},
     {"http_bind", read_address, TOP(config.http_address)},
     {"ssh_bind", read_address, TOP(config.ssh_address)},
+    {"http_names", read_http_names, TOP(config.http_names), .max = 1000},
+    {"http_read_timeout", read_duration, TOP(config.http_read_timeout_ms), "60s", SECOND_MS,
+     2 * MINUTE_MS},
     {"allow_insecure_exposure", read_bool, TOP(allow_insecure_exposure)},
     {"default_backend", read_choice, TOP(config.default_backend), "detect",
      CHOICES("detect", "qemu", "container", "firecracker", "vz")},
@@ -742,6 +767,7 @@ void server_config_destroy(server_config_t **config)
     strv_free(&(*config)->known_hosts);
     mounts_free(&(*config)->mounts);
     strv_free(&(*config)->mount_roots);
+    strv_free(&(*config)->http_names);
     strv_free(&(*config)->warnings);
     free_at(config);
 }

@@ -33,6 +33,8 @@ typedef struct {
     char *state_dir, *cache_dir;      // absolute
     char *http_address, *ssh_address; // numeric, or "*"
     int http_port, ssh_port;
+    strv_t http_names; // what clients may call the server, beside the machine's own names
+    int64_t http_read_timeout_ms;
     char *default_backend; // a backend's name, or "detect"
     strv_t term_mappings;  // "FROM=TO"
     strv_t extensions;     // the namespaces of those that are enabled

@@ -114,6 +114,9 @@ void exchange_set_response(exchange_t *self, int status, struct MHD_Response *re
 {
     assert(!self->response && response);
     MHD_add_response_header(response, "X-Content-Type-Options", "nosniff");
+    // The stream of a change tells its outcome only at its end.
+    if (!self->wants_progress)
+        trail_succeeded(self);
     self->status = status;
     self->response = response;
     exchange_resume(self);
@@ -121,6 +124,7 @@ void exchange_set_response(exchange_t *self, int status, struct MHD_Response *re
 
 void exchange_answer(exchange_t *self, int status, const json_t *body)
 {
+    trail_succeeded(self);
     if (self->streaming) {
         stream_send(self, "complete", body);
         stream_end(self);
@@ -139,6 +143,7 @@ void exchange_error(exchange_t *self, const err_t *err)
 {
     autojson json_t *body = error_body(err);
     int status = error_status(err->code);
+    trail_failed(self, err->code);
     if (self->streaming || (self->wants_progress && status != MHD_HTTP_BAD_REQUEST)) {
         // Clients read the code and message either nested or at the top.
         json_object_update(body, json_object_get(body, "error"));
@@ -253,6 +258,7 @@ static void dispatch(exchange_t *self, const char *method, const char *url)
 {
     autobuf buf_t allowed = {0};
     const route_t *route = routes_match(method, url, &self->parameters, &allowed);
+    trail_route(self, route);
     if (self->received > BODY_MAX) {
         refuse_size(self);
     } else if (route) {
@@ -295,6 +301,9 @@ enum MHD_Result exchange_on_request(void *httpd, struct MHD_Connection *connecti
     if (!self) {
         *slot = self = exchange_new(httpd, connection);
         self->http_1_0 = str_equal(version, MHD_HTTP_VERSION_1_0);
+        trail_begin(self, method, url);
+        if (!admission_on_headers(self))
+            return queue_response(self);
         if (!announces_too_much(self))
             return MHD_YES;
         refuse_size(self);
@@ -305,10 +314,13 @@ enum MHD_Result exchange_on_request(void *httpd, struct MHD_Connection *connecti
         if (self->received <= BODY_MAX)
             buf_append(&self->body, upload, *upload_size);
         *upload_size = 0;
+        if (self->received > DISCARD_MAX)
+            trail_failed(self, ERR_BODY_TOO_LARGE);
         return self->received <= DISCARD_MAX ? MHD_YES : MHD_NO;
     }
     if (!self->dispatched) {
         self->dispatched = true;
+        admission_on_whole(connection);
         dispatch(self, method, url);
         buf_free(&self->body);
         // Suspended now, the library would begin with a read when resumed, and close at the end of
@@ -324,12 +336,14 @@ enum MHD_Result exchange_on_request(void *httpd, struct MHD_Connection *connecti
     return MHD_YES;
 }
 
-void exchange_on_completed(UNUSED void *httpd, UNUSED struct MHD_Connection *connection,
-                           void **slot, UNUSED enum MHD_RequestTerminationCode why)
+void exchange_on_completed(UNUSED void *httpd, struct MHD_Connection *connection, void **slot,
+                           UNUSED enum MHD_RequestTerminationCode why)
 {
     exchange_t *self = *slot;
+    admission_on_completed(connection, self != NULL);
     if (!self)
         return;
+    trail_end(self);
     ask_cancel(&self->ask);
     gather_destroy(&self->gather);
     subscription_destroy(&self->subscription);

@@ -20,6 +20,10 @@ char *exchange_query(const exchange_t *exchange, const char *key);
 // Adds every value of a query key, decoded. One without "=" is "".
 void exchange_query_all(const exchange_t *exchange, const char *key, strv_t *values);
 const buf_t *exchange_body(const exchange_t *exchange);
+// Says who the client has proved to be, for the audit log. Never pass the token itself.
+void exchange_identify(exchange_t *exchange, const char *identity);
+// NULL until then.
+const char *exchange_identity(const exchange_t *exchange);
 
 // If the client accepts server-sent events, it gets the next ask's progress as `progress` events,
 // and the answer as `complete` or `error`. A 400 that comes before any progress stays a plain one.

@@ -7,6 +7,7 @@
 
 enum {
     CONNECTIONS_MAX = 4096,
+    FILES_PER_CONNECTION = 4, // most descriptors are left for the rest of the server
     IDLE_TIMEOUT_S = 120,
     CONNECTION_MEMORY = 64 * 1024, // the request line and headers must fit in it
     ACCEPT_BATCH = 64,
@@ -42,12 +43,9 @@ void httpd_wake(httpd_t *self)
 }
 
 // Past its own limit the library leaves clients waiting, so we turn them away before it.
-static void refuse(int fd)
+static void refuse(int fd, const err_t *err)
 {
-    err_t err;
-    err_code(&err, ERR_SERVER_BUSY, "the server is at its limit of %d connections; try again",
-             CONNECTIONS_MAX);
-    autojson json_t *body = error_body(&err);
+    autojson json_t *body = error_body(err);
     autofree char *text = json_line(body);
     autobuf buf_t response = {0};
     buf_printf(&response,
@@ -62,9 +60,10 @@ static void admit(httpd_t *self, int fd)
 {
     struct sockaddr_storage peer;
     socklen_t size = sizeof peer;
-    if (MHD_get_daemon_info(self->daemon, MHD_DAEMON_INFO_CURRENT_CONNECTIONS)->num_connections >=
-        CONNECTIONS_MAX)
-        refuse(fd);
+    const peer_t client = peer_of_socket(fd);
+    err_t err;
+    if (!admission_check(self, &client, &err))
+        refuse(fd, &err);
     else if (getpeername(fd, (struct sockaddr *)&peer, &size) == 0)
         MHD_add_connection(self->daemon, fd, (struct sockaddr *)&peer, size);
     else
@@ -112,6 +111,8 @@ static void *create(actor_t *actor, const void *arguments, err_t *err)
         MHD_USE_EPOLL | MHD_USE_NO_LISTEN_SOCKET | MHD_ALLOW_SUSPEND_RESUME | MHD_ALLOW_UPGRADE,
         0, NULL, NULL, exchange_on_request, self,
         MHD_OPTION_NOTIFY_COMPLETED, exchange_on_completed, self,
+        MHD_OPTION_NOTIFY_CONNECTION, admission_on_connection, self,
+        MHD_OPTION_URI_LOG_CALLBACK, admission_on_request_line, self,
         MHD_OPTION_UNESCAPE_CALLBACK, leave_escaped, NULL,
         MHD_OPTION_CONNECTION_LIMIT, (unsigned)(2 * CONNECTIONS_MAX),
         MHD_OPTION_CONNECTION_TIMEOUT, (unsigned)IDLE_TIMEOUT_S,
@@ -126,6 +127,10 @@ static void *create(actor_t *actor, const void *arguments, err_t *err)
     self->actor = actor;
     self->default_backend = arguments;
     self->exchanges = zlistx_new();
+    self->seats = seats_new(CONNECTIONS_MAX, FILES_PER_CONNECTION);
+    self->requests = json_array();
+    origin_own_names(&self->names);
+    strv_extend(&self->names, strv_view(&config->http_names));
     int library = MHD_get_daemon_info(self->daemon, MHD_DAEMON_INFO_EPOLL_FD)->epoll_fd;
     ev_io_init(&self->listener, on_connection, listener, EV_READ);
     fd_take(&listener);
@@ -136,6 +141,13 @@ static void *create(actor_t *actor, const void *arguments, err_t *err)
     ev_io_start(actor_loop(actor), &self->listener);
     ev_io_start(actor_loop(actor), &self->ready);
     return self;
+}
+
+static void measure(void *state, json_t *samples)
+{
+    const httpd_t *self = state;
+    json_array_extend(samples, self->requests);
+    metrics_add(samples, METRIC_http_connections, (int64_t)seats_taken(self->seats), NULL);
 }
 
 static void stop(void *state)
@@ -161,7 +173,11 @@ static void destroy(void *state)
     }
     MHD_stop_daemon(self->daemon);
     zlistx_destroy(&self->exchanges);
+    seats_destroy(&self->seats);
+    strv_free(&self->names);
+    json_decref(self->requests);
     free(self);
 }
 
-const actor_class_t api_actor = {.create = create, .stop = stop, .destroy = destroy};
+const actor_class_t api_actor = {
+    .create = create, .measure = measure, .stop = stop, .destroy = destroy};

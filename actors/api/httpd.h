@@ -4,6 +4,9 @@
 #include <microhttpd.h>
 
 #include "actors/api/exchange.h"
+#include "actors/api/origin.h"
+#include "actors/api/routes.h"
+#include "base/seats.h"
 
 typedef struct {
     actor_t *actor;
@@ -12,7 +15,19 @@ typedef struct {
     ev_io listener, ready;
     ev_timer timeout, accept_pause;
     zlistx_t *exchanges;
+    seats_t *seats;
+    strv_t names;     // that a Host header may have
+    json_t *requests; // samples that count them
 } httpd_t;
+
+typedef struct {
+    peer_t peer;
+    char *identity, *action, *target;
+    json_t *detail;
+    const route_t *route;
+    bool audited; // whatever its result
+    bool told;
+} trail_t;
 
 typedef struct gather gather_t;
 typedef struct subscription subscription_t;
@@ -21,6 +36,7 @@ struct exchange {
     httpd_t *httpd;
     void *place; // in httpd's list
     struct MHD_Connection *connection;
+    trail_t trail;
     strv_t parameters;
     buf_t body;
     size_t received; // more than the body holds, if that was too large
@@ -47,6 +63,26 @@ struct exchange {
 // httpd.c
 // Has the library run soon; resuming a connection does not wake it by itself.
 void httpd_wake(httpd_t *httpd);
+
+// admission.c
+// Whether a new connection may come in. A refusal is audited.
+bool admission_check(httpd_t *httpd, const peer_t *peer, err_t *err);
+const peer_t *admission_peer(struct MHD_Connection *connection);
+// The library's callbacks.
+void admission_on_connection(void *httpd, struct MHD_Connection *connection, void **slot,
+                             enum MHD_ConnectionNotificationCode what);
+void *admission_on_request_line(void *httpd, const char *uri, struct MHD_Connection *connection);
+// The later stages of a request. If its headers are unwelcome, the first answers and returns false.
+bool admission_on_headers(exchange_t *exchange);
+void admission_on_whole(struct MHD_Connection *connection);
+void admission_on_completed(struct MHD_Connection *connection, bool had_headers);
+
+// trail.c; of a request's outcomes, only the first is audited
+void trail_begin(exchange_t *exchange, const char *method, const char *path);
+void trail_route(exchange_t *exchange, const route_t *route);
+void trail_succeeded(exchange_t *exchange);
+void trail_failed(exchange_t *exchange, int code);
+void trail_end(exchange_t *exchange);
 
 // exchange.c
 enum MHD_Result exchange_on_request(void *httpd, struct MHD_Connection *connection, const char *url,

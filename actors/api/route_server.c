@@ -1,6 +1,7 @@
 // What a client asks of a server before it knows anything else.
 #include "actors/api/routes.h"
 
+#include "base/os.h"
 #include "base/version.h"
 
 void route_info(exchange_t *exchange)
@@ -15,6 +16,11 @@ void route_info(exchange_t *exchange)
     json_put_string(info, "backend", backend);
     json_put_string(info, "auth_mode", "open");
     json_put_string(info, "default_image", server_config_backend(config, backend)->default_image);
+    int64_t memory_mb = os_memory_available_mb();
+    bool trusted =
+        str_equal(json_get_string(info, "auth_mode"), "open") || exchange_identity(exchange);
+    if (trusted && memory_mb >= 0)
+        json_object_set_new(info, "memory_available_mb", json_integer(memory_mb));
     exchange_answer(exchange, 200, info);
 }
 

@@ -3,6 +3,7 @@
 static const route_t routes[] = {
     {"GET", "/api/info", route_info},
     {"GET", "/api/ssh-host-key", route_host_key},
+    {"GET", "/metrics", route_metrics},
     {"GET", "/api/sheds", route_shed_list},
     {"POST", "/api/sheds", route_shed_create},
     {"GET", "/api/sheds/{name}", route_shed_get},

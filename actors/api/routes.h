@@ -18,6 +18,9 @@ const route_t *routes_match(const char *method, const char *path, strv_t *parame
 void route_info(exchange_t *exchange);
 void route_host_key(exchange_t *exchange);
 
+// route_metrics.c
+void route_metrics(exchange_t *exchange);
+
 // route_sheds.c
 void route_shed_list(exchange_t *exchange);
 void route_shed_create(exchange_t *exchange);

@@ -21,6 +21,7 @@ typedef struct {
     actor_t *actor;
     zhashx_t *listeners; // by namespace
     drops_t *drops;
+    int64_t messages;
 } bus_t;
 
 typedef struct {
@@ -47,6 +48,7 @@ static void deliver(listener_t *listener, const msg_bus_message_t *message)
 
 static void on_message(bus_t *self, UNUSED request_t *request, msg_bus_message_t *message)
 {
+    self->messages++;
     listener_t *listener = zhashx_lookup(self->listeners, message->namespace);
     if (!listener) {
         drop(self, message, DROP_NO_LISTENER);
@@ -154,10 +156,18 @@ static bool handle(void *self, request_t *request, msg_t *msg)
     }
 }
 
+static void measure(void *state, json_t *samples)
+{
+    const bus_t *self = state;
+    metrics_add(samples, METRIC_bus_listeners, (int64_t)zhashx_size(self->listeners), NULL);
+    metrics_add(samples, METRIC_bus_messages_total, self->messages, NULL);
+    metrics_add(samples, METRIC_bus_dropped_total, drops_total(self->drops), NULL);
+}
+
 static void *create(actor_t *actor, UNUSED const void *arguments, UNUSED err_t *err)
 {
     bus_t *self = xcalloc(1, sizeof *self);
-    *self = (bus_t){actor, zhashx_new(), drops_new(actor)};
+    *self = (bus_t){actor, zhashx_new(), drops_new(actor), 0};
     return self;
 }
 
@@ -171,4 +181,5 @@ static void destroy(void *state)
     free(self);
 }
 
-const actor_class_t bus_actor = {.create = create, .handle = handle, .destroy = destroy};
+const actor_class_t bus_actor = {
+    .create = create, .handle = handle, .measure = measure, .destroy = destroy};

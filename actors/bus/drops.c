@@ -137,3 +137,8 @@ void drops_add(drops_t *self, const char *shed, const char *namespace, const cha
     if (!ev_is_active(&self->sweep))
         ev_timer_again(actor_loop(self->actor), &self->sweep);
 }
+
+int64_t drops_total(const drops_t *self)
+{
+    return self->total;
+}

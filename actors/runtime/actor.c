@@ -103,6 +103,8 @@ static void deliver(actor_t *actor, request_t *request, msg_t *msg)
 {
     if (msg->type == MSG_ping) {
         request_reply(request, MSG(ok));
+    } else if (msg->type == MSG_metrics_get) {
+        measure_answer(actor, request);
     } else if (msg->type == MSG_tap) {
         actor->tapped = MSG_AS(tap, msg)->on;
         worker_tell_all(actor, msg);
@@ -144,8 +146,13 @@ static bool receive_one(actor_t *actor)
 {
     char from[256];
     int length = zmq_recv(actor->socket, from, sizeof from - 1, ZMQ_DONTWAIT);
-    if (length < 0)
+    if (length < 0) {
+        actor->run = 0;
         return errno == EINTR;
+    }
+    actor->received++;
+    if (++actor->run > actor->run_peak)
+        actor->run_peak = actor->run;
     from[length] = '\0';
     zmq_msg_t frame;
     zmq_msg_init(&frame);

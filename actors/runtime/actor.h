@@ -11,6 +11,7 @@
 #include "base/err.h"
 #include "proto/errors.h"
 #include "proto/message.h"
+#include "proto/metrics.h"
 #include "proto/server_config.h"
 
 // The deadline for what an actor answers at once, and for what may build, copy or boot.
@@ -28,6 +29,8 @@ typedef struct {
     // For an event, `request` is NULL and the message lasts for the call. Otherwise it lasts
     // until the end of the callback that answers the request.
     bool (*handle)(void *self, request_t *request, msg_t *msg);
+    // Optional: adds samples with metrics_add(), beside those that the runtime has of any actor.
+    void (*measure)(void *self, json_t *samples);
     // Optional: the server is ending, so take no more work from outside.
     void (*stop)(void *self);
     // By now every worker is done and every ask has ended. Open requests are failed afterwards.
@@ -43,6 +46,10 @@ typedef struct {
 const char *actor_name(const actor_t *actor);
 struct ev_loop *actor_loop(const actor_t *actor);
 const server_config_t *actor_config(const actor_t *actor);
+// The names of the actors that the runtime was given. Not for a worker.
+const strv_t *actor_roster(const actor_t *actor);
+// The samples with which this actor would answer `metrics_get`.
+json_t *actor_measure(actor_t *actor);
 
 // Sends an event. If the receiver is gone or its queue is full, the event is dropped and logged.
 void actor_tell(actor_t *actor, const char *to, const msg_t *msg);

@@ -32,6 +32,10 @@ struct actor {
     ev_idle backlog;
     bool draining;
 
+    const strv_t *roster;
+    int64_t received, run, run_peak; // a run of messages ends when the mailbox is empty
+    bool measuring;                  // one of the open requests is the one for the metrics
+
     uint64_t last_id;
     uint32_t trace, last_trace, own_trace;
     zhashx_t *asks;      // by id
@@ -73,6 +77,9 @@ int socket_fd(void *socket);
 // ask.c
 void ask_receive(actor_t *actor, const msg_header_t *header, msg_t *msg);
 void ask_fail_all(actor_t *actor);
+
+// measure.c
+void measure_answer(actor_t *actor, request_t *request);
 
 // request.c
 request_t *request_open(actor_t *actor, const char *from, const msg_header_t *header, msg_t **msg);

@@ -76,6 +76,7 @@ static bool open_mailboxes(runtime_t *self, const server_config_t *config, err_t
         if (!actor)
             return false;
         self->seats[i].actor = actor;
+        actor->roster = &self->names;
         actor_bind(actor);
         for (size_t earlier = 0; earlier < i; earlier++)
             actor_connect(actor, self->seats[earlier].spec.name);

@@ -28,6 +28,9 @@ typedef struct {
 struct connection {
     login_t login;
     auth_t auth;
+    peer_t peer;
+    char *wanted;        // the user name of the last attempt to log in that was refused
+    const char *refusal; // why, if it ends without a login
     ev_timer greeting_deadline, login_deadline;
     channel_t channels[SESSIONS_MAX + TO_GUEST_MAX + FROM_GUEST_MAX];
     size_t channel_count, counts[KINDS];
@@ -35,13 +38,18 @@ struct connection {
 
 static void on_greeting_deadline(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
 {
-    if (!transport_greeted(timer->data))
-        transport_end(timer->data, "the client sent no SSH version line in time");
+    connection_t *self = timer->data;
+    if (transport_greeted(self->login.transport))
+        return;
+    self->refusal = "TOO_SLOW";
+    transport_end(self->login.transport, "the client sent no SSH version line in time");
 }
 
 static void on_login_deadline(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
 {
-    transport_end(timer->data, "the client did not log in in time");
+    connection_t *self = timer->data;
+    self->refusal = "TOO_SLOW";
+    transport_end(self->login.transport, "the client did not log in in time");
 }
 
 connection_t *connection_new(ssh_bind bind, int fd, const sshd_deadlines_t *deadlines, err_t *err)
@@ -55,25 +63,47 @@ connection_t *connection_new(ssh_bind bind, int fd, const sshd_deadlines_t *dead
                   (double)deadlines->greeting_ms / SECOND_MS, 0);
     ev_timer_init(&self->login_deadline, on_login_deadline, (double)deadlines->login_ms / SECOND_MS,
                   0);
-    self->greeting_deadline.data = self->login_deadline.data = transport;
+    self->greeting_deadline.data = self->login_deadline.data = self;
+    self->peer = peer_of_socket(fd);
     return self;
+}
+
+const peer_t *connection_peer(const connection_t *self)
+{
+    return &self->peer;
 }
 
 void connection_destroy(connection_t **connection)
 {
     transport_destroy(&(*connection)->login.transport);
     free((*connection)->auth.user);
+    free((*connection)->wanted);
     free_at(connection);
+}
+
+// One line for a connection, however many keys its client went through.
+static void audit_login(const connection_t *self)
+{
+    const login_t *login = &self->login;
+    actor_tell(login->worker, ACTOR_AUDIT,
+               MSG(audit, .via = "ssh", .peer = self->peer.text, .identity = login->identity,
+                   .action = "login", .target = login->shed ? login->shed : self->wanted,
+                   .result = login->shed ? AUDIT_OK : AUDIT_REFUSED,
+                   .reason = login->shed ? NULL : self->refusal));
 }
 
 static void take_login(connection_t *self, ssh_message attempt)
 {
     login_t *login = &self->login;
+    str_set(&self->wanted, ssh_message_auth_user(attempt));
+    self->refusal = "UNAUTHORIZED";
     if (!auth_answer(&self->auth, attempt)) {
+        self->refusal = "TOO_MANY_ATTEMPTS";
         transport_end(login->transport, "too many failed attempts to log in");
     } else if (self->auth.user && !login->shed) {
         ev_timer_stop(actor_loop(login->worker), &self->login_deadline);
         login->shed = self->auth.user;
+        audit_login(self);
         login->since_ms = clock_steady_ms();
         login->presence = presence_new(login);
         login->listeners = listeners_new(login);
@@ -211,6 +241,8 @@ void connection_run(actor_t *worker, void *job)
     const endpoint_t *client = transport_client(login->transport);
     log_debug("the connection from %s port %s ended: %s", client->address, client->port, reason);
 
+    if (!login->shed && self->refusal)
+        audit_login(self);
     worker_on_cancel(worker, NULL, NULL);
     ev_timer_stop(loop, &self->greeting_deadline);
     ev_timer_stop(loop, &self->login_deadline);

@@ -7,7 +7,8 @@
 typedef struct {
     actor_t *worker;
     transport_t *transport;
-    const char *shed; // the user name
+    const char *shed;     // the user name
+    const char *identity; // for the audit log: the key's fingerprint, once proved; or NULL
     int64_t since_ms;
     size_t uses; // how many channels and listeners the client has asked for
     struct presence *presence;

@@ -8,8 +8,9 @@
 #include "base/sock.h"
 
 enum {
-    CONNECTIONS_MAX = 512,
-    ACCEPTS_PER_TURN = 32, // so that a flood leaves time for messages
+    CONNECTIONS_MAX = 1024,
+    FILES_PER_CONNECTION = 8, // most descriptors are left for the rest of the server
+    ACCEPTS_PER_TURN = 32,    // so that a flood leaves time for messages
     ACCEPT_PAUSE_MS = 100,
 };
 
@@ -21,7 +22,7 @@ typedef struct {
     int listener;
     ev_io acceptable;
     ev_timer pause;
-    size_t connections;
+    seats_t *seats;
     bool troubled; // a failure was logged, and no connection has been taken since
 } sshd_t;
 
@@ -35,23 +36,28 @@ static void complain(sshd_t *self, const err_t *err)
 static void on_connection_done(void *context, void *job)
 {
     sshd_t *self = context;
-    self->connections--;
+    seats_release(self->seats, connection_peer(job));
     connection_destroy((connection_t **)&job);
 }
 
 static bool admit(sshd_t *self, int fd, err_t *err)
 {
     static const worker_class_t class = {.run = connection_run, .done = on_connection_done};
-    if (self->connections >= CONNECTIONS_MAX)
-        return err_set(err, "the server is at its limit of %d SSH connections", CONNECTIONS_MAX);
+    const peer_t peer = peer_of_socket(fd);
+    if (!seats_check(self->seats, &peer, err)) {
+        actor_tell(self->actor, ACTOR_AUDIT,
+                   MSG(audit, .via = "ssh", .peer = peer.text, .action = "connect",
+                       .result = AUDIT_REFUSED, .reason = error_name(ERR_SERVER_BUSY)));
+        return false;
+    }
     connection_t *connection = connection_new(self->bind, fd, &self->deadlines, err);
     if (!connection)
         return false;
+    seats_take(self->seats, connection_peer(connection));
     if (!worker_start(self->actor, &class, connection, self, err)) {
-        connection_destroy(&connection);
+        on_connection_done(self, connection);
         return false;
     }
-    self->connections++;
     self->troubled = false;
     return true;
 }
@@ -112,6 +118,12 @@ static bool handle(void *self, request_t *request, msg_t *msg)
     }
 }
 
+static void measure(void *state, json_t *samples)
+{
+    const sshd_t *self = state;
+    metrics_add(samples, METRIC_ssh_connections, (int64_t)seats_taken(self->seats), NULL);
+}
+
 static void stop(void *state)
 {
     sshd_t *self = state;
@@ -124,6 +136,7 @@ static void destroy(void *state)
 {
     sshd_t *self = state;
     stop(self);
+    seats_destroy(&self->seats);
     ssh_bind_free(self->bind);
     free(self->public_key);
     free(self);
@@ -151,6 +164,7 @@ static void *create(actor_t *actor, const void *arguments, err_t *err)
     sshd_t *self = xcalloc(1, sizeof *self);
     *self =
         (sshd_t){.actor = actor, .deadlines = *deadlines, .listener = listen_for_ssh(config, err)};
+    self->seats = seats_new(CONNECTIONS_MAX, FILES_PER_CONNECTION);
     ev_io_init(&self->acceptable, on_acceptable, self->listener, EV_READ);
     ev_init(&self->pause, on_pause_over);
     self->acceptable.data = self->pause.data = self;
@@ -169,6 +183,7 @@ static void *create(actor_t *actor, const void *arguments, err_t *err)
 const actor_class_t sshd_actor = {
     .create = create,
     .handle = handle,
+    .measure = measure,
     .stop = stop,
     .destroy = destroy,
 };

@@ -14,6 +14,7 @@ typedef struct {
     relays_t *relays;
     visits_t *visits;
     size_t limit;
+    int64_t opened;
 } tunnel_t;
 
 static bool has_room(const tunnel_t *self, request_t *request)
@@ -40,6 +41,7 @@ static void on_ports(tunnel_t *self, request_t *request, const msg_ports_get_t *
 
 static void on_splice(tunnel_t *self, request_t *request, msg_tunnel_splice_t *pair)
 {
+    self->opened++;
     relay_start(self->relays, (relay_side_t){.fd = fd_take(&pair->client)},
                 (relay_side_t){fd_take(&pair->guest), pair->early.data, pair->early.length}, NULL,
                 NULL);
@@ -57,10 +59,17 @@ static bool handle(void *self, request_t *request, msg_t *msg)
     }
 }
 
+static void measure(void *state, json_t *samples)
+{
+    const tunnel_t *self = state;
+    metrics_add(samples, METRIC_tunnels, (int64_t)relays_count(self->relays), NULL);
+    metrics_add(samples, METRIC_tunnels_total, self->opened, NULL);
+}
+
 static void *create(actor_t *actor, UNUSED const void *arguments, UNUSED err_t *err)
 {
     tunnel_t *self = xcalloc(1, sizeof *self);
-    *self = (tunnel_t){relays_new(actor_loop(actor)), visits_new(actor), TUNNELS_MAX};
+    *self = (tunnel_t){relays_new(actor_loop(actor)), visits_new(actor), TUNNELS_MAX, 0};
     struct rlimit files;
     if (getrlimit(RLIMIT_NOFILE, &files) == 0 && files.rlim_cur / FILES_PER_TUNNEL < self->limit)
         self->limit = files.rlim_cur / FILES_PER_TUNNEL;
@@ -75,4 +84,5 @@ static void destroy(void *state)
     free(self);
 }
 
-const actor_class_t tunnel_actor = {.create = create, .handle = handle, .destroy = destroy};
+const actor_class_t tunnel_actor = {
+    .create = create, .handle = handle, .measure = measure, .destroy = destroy};

@@ -327,11 +327,15 @@ def test_garbage_is_dropped_and_leaves_nothing_behind(make_server):
 
 
 def test_connections_beyond_the_limit_are_turned_away(make_server):
-    server = make_server()
+    server = make_server(prefix=["prlimit", "--nofile=800"])
+
+    def connect(source):
+        return socket.create_connection(("127.0.0.1", server.ssh_port), 60, (source, 0))
+
     with contextlib.ExitStack() as stack:
-        clients = [stack.enter_context(socket.create_connection(("127.0.0.1", server.ssh_port), 60))
-                   for _ in range(513)]
-        assert b"limit of 512 SSH connections" in clients[-1].recv(200)
+        clients = [stack.enter_context(connect("127.0.0.1")) for _ in range(51)]
+        assert b"127.0.0.1 is at its limit of 50 connections" in clients[-1].recv(200)
+        assert stack.enter_context(connect("127.0.0.2")).recv(200).startswith(b"SSH-2.0")
     wait_for(lambda: "not found" in server.ssh("ghost", "true", check=False).stderr, "room")
 
 

@@ -1,0 +1,1 @@
+shed_room(shed_audit shed_runtime)

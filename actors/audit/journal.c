@@ -1,0 +1,47 @@
+#include "actors/audit/journal.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/file.h"
+
+static bool rotate(const char *path, err_t *err)
+{
+    for (int age = JOURNAL_OLDER_FILES; age > 0; age--) {
+        autofree char *from = age > 1 ? xasprintf("%s.%d", path, age - 1) : xstrdup(path);
+        autofree char *to = xasprintf("%s.%d", path, age);
+        if (rename(from, to) != 0 && errno != ENOENT)
+            return err_errno(err, "cannot rename %s", from);
+    }
+    return true;
+}
+
+// A crash can leave half a line, which must not spoil the next.
+static bool end_last_line(int fd, off_t size)
+{
+    char last = '\n';
+    return size == 0 || (pread(fd, &last, 1, size - 1) == 1 && last == '\n') ||
+           fd_write_all(fd, "\n", 1);
+}
+
+// The file is opened for each batch, so an administrator can move it away at any time.
+bool journal_append(const char *path, const buf_t *lines, err_t *err)
+{
+    struct stat file;
+    if (stat(path, &file) == 0 && (size_t)file.st_size + buf_len(lines) > JOURNAL_FILE_MAX &&
+        !rotate(path, err))
+        return false;
+    autoclose int fd = open(path, O_RDWR | O_APPEND | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
+    if (fd < 0 || fstat(fd, &file) != 0)
+        return err_errno(err, "cannot open %s", path);
+    if (end_last_line(fd, file.st_size) && fd_write_all(fd, buf_data(lines), buf_len(lines)) &&
+        fdatasync(fd) == 0)
+        return true;
+    err_errno(err, "cannot write %s", path);
+    if (ftruncate(fd, file.st_size) != 0)
+        err_errno(err, "cannot write or shorten %s", path);
+    return false;
+}
