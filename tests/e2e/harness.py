@@ -98,8 +98,8 @@ class Server:
         self.log_file = self.dir / "server.log"
         # An unknown image is looked for on Docker Hub, which a closed port stands in for.
         self.env = {**os.environ, "HOME": str(self.home), "SHED_CACHE_DIR": CACHE,
-                    "SHED_DOCKER_HUB": "127.0.0.1:1", "DOCKER_CONFIG": str(self.home / ".docker"),
-                    **(env or {})}
+                    "SHED_DOCKER_HUB": "127.0.0.1:1", **(env or {})}
+        self.env.pop("DOCKER_CONFIG", None)
         self.env.pop("SSH_AUTH_SOCK", None)
         self.write_config()
 

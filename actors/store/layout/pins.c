@@ -15,6 +15,14 @@ static const kind_t kinds[] = {
     {"snapshots", "snapshot", "snapshot.json"},
 };
 
+// Whether a folder without a record is only just being made, or is being deleted.
+static bool is_in_passing(const char *folder)
+{
+    autostrv strv_t names = {0};
+    return dir_list(folder, &names, &(err_t){0}) &&
+           (names.count == 0 || strv_has(&names, ".creating") || strv_has(&names, ".deleting"));
+}
+
 // A create removes its mark only after it has written the record, so the mark is read first.
 static bool read_pin(const kind_t *kind, const char *folder, sha256_t *pin, err_t *err)
 {
@@ -25,7 +33,7 @@ static bool read_pin(const kind_t *kind, const char *folder, sha256_t *pin, err_
     autofree char *path = path_join(folder, kind->record);
     autojson json_t *record = json_read_file(path, MIB, err);
     if (!record)
-        return !path_exists(path); // it is only just being made, or is being deleted
+        return is_in_passing(folder);
     return oci_digest_parse(json_get_string(record, "lower_digest"), pin) ||
            err_set(err, "%s has no valid lower_digest", path);
 }

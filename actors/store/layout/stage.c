@@ -152,9 +152,10 @@ bool stage_adopt(const stage_t *stage, const char *path, oci_blob_t *blob, err_t
 static bool make_skeleton(const char *root, err_t *err)
 {
     autofree char *blobs = path_join(root, LAYOUT_BLOBS);
-    autofree char *marker = path_join(root, "oci-layout");
+    autofree char *tags = path_join(root, "tags"), *marker = path_join(root, "oci-layout");
     autojson json_t *version = json_pack("{ss}", "imageLayoutVersion", "1.0.0");
-    return dir_make(blobs, err) && (path_exists(marker) || json_write_file(marker, version, err));
+    return dir_make(blobs, err) && dir_make(tags, err) &&
+           (path_exists(marker) || json_write_file(marker, version, err));
 }
 
 // The staged file stays, since another image of the stage may need it. One that is in the store
