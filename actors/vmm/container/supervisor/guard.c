@@ -78,24 +78,28 @@ static int set_attribute(call_t *call, int at, uint64_t path, int flags)
     return setxattr(name, key, value, size, (int)call->args[4]) == 0 ? 0 : errno;
 }
 
+// No overlay comes of a mount without options, or of a change of propagation. Only registers are
+// looked at, which the guest cannot change any more.
+static bool is_harmless(const struct seccomp_data *call)
+{
+    bool old_style = (call->args[3] & MS_MGC_MSK) == MS_MGC_VAL;
+    bool propagation = call->args[3] & (MS_SHARED | MS_PRIVATE | MS_SLAVE | MS_UNBINDABLE);
+    return call->nr == SCMP_SYS(mount) && (call->args[4] == 0 || (propagation && !old_style));
+}
+
 static int make_mount(call_t *call)
 {
-    unsigned long flags = call->args[3];
-    if ((flags & MS_MGC_MSK) == MS_MGC_VAL)
-        flags &= ~(unsigned long)MS_MGC_MSK;
-    char type[NAME_MAX] = "", options[PATH_MAX] = "";
-    if (!(flags & (MS_SHARED | MS_PRIVATE | MS_SLAVE | MS_UNBINDABLE))) {
-        if (!caller_read_string(&call->caller, call->args[2], type, sizeof type) ||
-            !caller_read_string(&call->caller, call->args[4], options, sizeof options))
-            return EFAULT;
-        // The others depend on namespaces that the guard does not join. Programs that get EINVAL
-        // try again without options.
-        if (!str_equal(type, "tmpfs") && !str_equal(type, "ramfs") && !str_equal(type, "devpts"))
-            return str_equal(type, "overlay") ? EPERM : EINVAL;
-    }
+    char type[NAME_MAX], options[PATH_MAX];
+    if (!caller_read_string(&call->caller, call->args[2], type, sizeof type) ||
+        !caller_read_string(&call->caller, call->args[4], options, sizeof options))
+        return EFAULT;
+    // The others depend on namespaces that the guard does not join. Programs that get EINVAL try
+    // again without options.
+    if (!str_equal(type, "tmpfs") && !str_equal(type, "ramfs") && !str_equal(type, "devpts"))
+        return str_equal(type, "overlay") ? EPERM : EINVAL;
     autofree char *name = NULL;
     autoclose int place = caller_become_and_open(&call->caller, AT_FDCWD, call->args[1], 0, &name);
-    return place >= 0 && mount(type, name, type, flags, options) == 0 ? 0 : errno;
+    return place >= 0 && mount(type, name, type, call->args[3], options) == 0 ? 0 : errno;
 }
 
 static int make_call(call_t *call, int number)
@@ -166,6 +170,12 @@ static _Noreturn void watch(const binds_t *binds, int listener)
         *request = (struct seccomp_notif){0};
         if (seccomp_notify_receive(filter, request) != 0)
             continue;
+        if (is_harmless(&request->data)) {
+            seccomp_notify_respond(
+                filter, &(struct seccomp_notif_resp){.id = request->id,
+                                                     .flags = SECCOMP_USER_NOTIF_FLAG_CONTINUE});
+            continue;
+        }
         pid_t child = fork();
         if (child == 0)
             answer(binds, filter, request);

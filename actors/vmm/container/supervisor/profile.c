@@ -80,61 +80,44 @@ static json_t *family_rule(const char *call, const char *action, const char *com
 #define CREATING (O_CREAT | (O_TMPFILE & ~O_DIRECTORY))
 #define NOT_NEW (MS_REMOUNT | MS_BIND | MS_MOVE)
 
-// The argument number `index`, in the bits of `mask`, is `value`. Without a mask, `value` is
-// whether it is other than 0.
-typedef struct {
-    int index;
-    int64_t mask, value;
-} test_t;
-
 // In a guarded container, these take the place of the list's plain entries. A call that meets none
-// of its rules fails as if it were not listed.
+// of its rules fails as if it were not listed. Each rule has one test, since libseccomp drops some
+// that have two.
 static const struct {
     const char *calls, *action;
-    test_t tests[2];
+    int argument, mask, value;
 } guarded_rules[] = {
-    {"chmod fchmod", ALLOW, {{1, SETID, 0}}},
-    {"chmod fchmod", GUARD, {{1, S_ISUID, S_ISUID}}},
-    {"chmod fchmod", GUARD, {{1, SETID, S_ISGID}}},
-    {"fchmodat", ALLOW, {{2, SETID, 0}}},
-    {"fchmodat", GUARD, {{2, S_ISUID, S_ISUID}}},
-    {"fchmodat", GUARD, {{2, SETID, S_ISGID}}},
-    {"creat", ALLOW, {{1, SETID, 0}}},
-    {"open", ALLOW, {{2, SETID, 0}}},
-    {"open", ALLOW, {{1, CREATING, 0}}},
-    {"openat", ALLOW, {{3, SETID, 0}}},
-    {"openat", ALLOW, {{2, CREATING, 0}}},
+    {"chmod fchmod", ALLOW, 1, SETID, 0},
+    {"chmod fchmod", GUARD, 1, S_ISUID, S_ISUID},
+    {"chmod fchmod", GUARD, 1, SETID, S_ISGID},
+    {"fchmodat", ALLOW, 2, SETID, 0},
+    {"fchmodat", GUARD, 2, S_ISUID, S_ISUID},
+    {"fchmodat", GUARD, 2, SETID, S_ISGID},
+    {"creat", ALLOW, 1, SETID, 0},
+    {"open", ALLOW, 2, SETID, 0},
+    {"open", ALLOW, 1, CREATING, 0},
+    {"openat", ALLOW, 3, SETID, 0},
+    {"openat", ALLOW, 2, CREATING, 0},
     // Anyone may make the device 0:0, in these ways. S_IFBLK includes the bit of S_IFCHR.
-    {"mknod", ALLOW, {{1, SETID | S_IFCHR, 0}}},
-    {"mknod", REFUSE, {{1, S_IFCHR, S_IFCHR}}},
-    {"mknodat", ALLOW, {{2, SETID | S_IFCHR, 0}}},
-    {"mknodat", REFUSE, {{2, S_IFCHR, S_IFCHR}}},
-    {"renameat2", ALLOW, {{4, RENAME_WHITEOUT, 0}}},
+    {"mknod", ALLOW, 1, SETID | S_IFCHR, 0},
+    {"mknod", REFUSE, 1, S_IFCHR, S_IFCHR},
+    {"mknodat", ALLOW, 2, SETID | S_IFCHR, 0},
+    {"mknodat", REFUSE, 2, S_IFCHR, S_IFCHR},
+    {"renameat2", ALLOW, 4, RENAME_WHITEOUT, 0},
     // Capabilities take 20 or 24 bytes.
-    {"setxattr lsetxattr fsetxattr", ALLOW, {{3, 16 | 3, 0}}},
-    {"setxattr lsetxattr fsetxattr", ALLOW, {{3, 1, 1}}},
-    {"setxattr lsetxattr fsetxattr", ALLOW, {{3, 3, 2}}},
-    {"setxattr lsetxattr fsetxattr", GUARD, {{3, 16 | 3, 16}}},
-    {"mount", ALLOW, {{3, MS_REMOUNT, MS_REMOUNT}}},
-    {"mount", ALLOW, {{3, MS_BIND, MS_BIND}}},
-    {"mount", ALLOW, {{3, MS_MOVE, MS_MOVE}}},
-    {"mount", ALLOW, {{4, 0, false}}},
-    {"mount", GUARD, {{3, NOT_NEW, 0}, {4, 0, true}}},
+    {"setxattr lsetxattr fsetxattr", ALLOW, 3, 16 | 3, 0},
+    {"setxattr lsetxattr fsetxattr", ALLOW, 3, 1, 1},
+    {"setxattr lsetxattr fsetxattr", ALLOW, 3, 3, 2},
+    {"setxattr lsetxattr fsetxattr", GUARD, 3, 16 | 3, 16},
+    {"mount", ALLOW, 3, MS_REMOUNT, MS_REMOUNT},
+    {"mount", ALLOW, 3, MS_BIND, MS_BIND},
+    {"mount", ALLOW, 3, MS_MOVE, MS_MOVE},
+    {"mount", GUARD, 3, NOT_NEW, 0},
     // A listener of the guest's own could let the guard's calls go on.
-    {"seccomp", ALLOW, {{1, SECCOMP_FILTER_FLAG_NEW_LISTENER, 0}}},
+    {"seccomp", ALLOW, 1, SECCOMP_FILTER_FLAG_NEW_LISTENER, 0},
     // Programs fall back from these to the calls above.
-    {"fchmodat2 openat2 fsopen", NULL, {{0}}},
+    {"fchmodat2 openat2 fsopen", NULL, 0, 0, 0},
 };
-
-static json_t *test_json(const test_t *test)
-{
-    return json_pack("{s:i, s:s, s:I, s:I}", "index", test->index, "op",
-                     test->mask    ? "SCMP_CMP_MASKED_EQ"
-                     : test->value ? "SCMP_CMP_NE"
-                                   : "SCMP_CMP_EQ",
-                     "value", (json_int_t)test->mask, "valueTwo",
-                     (json_int_t)(test->mask ? test->value : 0));
-}
 
 static void guard_call(const char *call, size_t rule, json_t *allowed_names, json_t *rules)
 {
@@ -143,10 +126,11 @@ static void guard_call(const char *call, size_t rule, json_t *allowed_names, jso
             json_array_remove(allowed_names, i);
     if (!guarded_rules[rule].action)
         return;
-    const test_t *tests = guarded_rules[rule].tests;
-    json_array_append_new(rules, json_pack("{s:[s], s:s, s:[o, o*]}", "names", call, "action",
-                                           guarded_rules[rule].action, "args", test_json(&tests[0]),
-                                           tests[1].index ? test_json(&tests[1]) : NULL));
+    json_t *test = json_pack("{s:i, s:s, s:i, s:i}", "index", guarded_rules[rule].argument, "op",
+                             "SCMP_CMP_MASKED_EQ", "value", guarded_rules[rule].mask, "valueTwo",
+                             guarded_rules[rule].value);
+    json_array_append_new(rules, json_pack("{s:[s], s:s, s:[o]}", "names", call, "action",
+                                           guarded_rules[rule].action, "args", test));
 }
 
 static void add_guard(json_t *allowed_names, json_t *rules)

@@ -29,10 +29,11 @@ enum {
 typedef struct {
     bool readonly;
     owner_t owner;
-    strv_t argv;
+    const char *program;
 } plan_t;
 
-// QEMU's virtiofsd, in C, and its successor in Rust spell their options differently.
+// QEMU's virtiofsd, in C, and its successor in Rust spell their options differently. The first
+// cannot even print its version outside the cell, for a user who is in several groups.
 static bool write_command(const char *program, strv_t *argv, err_t *err)
 {
     autobuf buf_t said = {0};
@@ -64,7 +65,9 @@ static bool serve(const plan_t *plan, int parent, err_t *err)
     char mapped;
     if (read(parent, &mapped, 1) != 1)
         return err_set(err, "its owner was not mapped");
-    if (!cell_enter(plan->readonly, owner_is_privileged(&plan->owner), err))
+    autostrv strv_t argv = {0};
+    if (!cell_enter(plan->readonly, owner_is_privileged(&plan->owner), err) ||
+        !write_command(plan->program, &argv, err))
         return false;
     if (prctl(PR_SET_PDEATHSIG, SIGKILL) != 0 || poll(&(struct pollfd){parent, POLLIN, 0}, 1, 0))
         return err_set(err, "shed-share has ended");
@@ -72,8 +75,8 @@ static bool serve(const plan_t *plan, int parent, err_t *err)
     sigemptyset(&none);
     sigprocmask(SIG_SETMASK, &none, NULL);
     // The server's environment may hold secrets.
-    execve(plan->argv.items[0], plan->argv.items, (char *const[]){NULL});
-    return err_errno(err, "cannot run %s", plan->argv.items[0]);
+    execve(plan->program, argv.items, (char *const[]){NULL});
+    return err_errno(err, "cannot run %s", plan->program);
 }
 
 static bool await_exit(pid_t child, const sigset_t *awaited, err_t *err)
@@ -119,7 +122,7 @@ static bool supervise(const plan_t *plan, int source, err_t *err)
 static bool run(const args_t *args, err_t *err)
 {
     const char *path = args_operand(args, 1);
-    plan_t plan = {.readonly = args_count(args, "readonly")};
+    plan_t plan = {.readonly = args_count(args, "readonly"), .program = args_operand(args, 0)};
     autoclose int source = owner_open(path, &plan.owner, err);
     if (source < 0)
         return false;
@@ -129,10 +132,7 @@ static bool run(const args_t *args, err_t *err)
     else if (setgroups(0, NULL) != 0)
         return err_errno(err, "cannot leave root's groups");
     raise_open_files();
-    bool served =
-        write_command(args_operand(args, 0), &plan.argv, err) && supervise(&plan, source, err);
-    strv_free(&plan.argv);
-    return served || err_wrap(err, "sharing %s", path);
+    return supervise(&plan, source, err) || err_wrap(err, "sharing %s", path);
 }
 
 static const args_command_t command = {
