@@ -114,6 +114,7 @@ static bool lend_sudo(const char *agent, err_t *err)
             unlink(SUDO_LINK);
         return true;
     }
+    mkdir("/run/shed", 0755);
     mkdir(SUDO_FOLDER, 0755);
     if (mount("tmpfs", SUDO_FOLDER, "tmpfs", MS_NODEV, "mode=755,size=16m") != 0)
         return err_errno(err, "cannot mount " SUDO_FOLDER);
