@@ -69,13 +69,21 @@ static json_t *spawn_from_snapshot(actor_t *worker, msg_shed_create_t create, er
     return task_ask_shed(worker, &create.head, err);
 }
 
+static bool check_usable(const json_t *shed, err_t *err)
+{
+    const char *problem = json_get_string(shed, "error");
+    return !problem ||
+           err_set(err, "shed '%s' cannot be used: %s", json_get_string(shed, "name"), problem);
+}
+
 static json_t *spawn_fork(actor_t *worker, msg_shed_create_t create, err_t *err)
 {
     autojson json_t *source = task_ask_shed(worker, MSG(shed_get, .name = create.fork_of), err);
     autodraft draft_t draft = {0};
     autoclose int hold = -1;
     create.origin = source;
-    if (!source || !rehearse(worker, create, err) || !begin_draft(worker, &draft, err) ||
+    if (!source || !check_usable(source, err) || !rehearse(worker, create, err) ||
+        !begin_draft(worker, &draft, err) ||
         !task_copy_disk(worker,
                         MSG(shed_copy, .name = create.fork_of, .disk = draft.disk, .live = true),
                         &source, &hold, err) ||
@@ -105,8 +113,6 @@ static bool check_fits(const json_t *shed, const json_t *snapshot, err_t *err)
 {
     const char *name = json_get_string(shed, "name"), *taken = json_get_string(snapshot, "name");
     const char *backend = json_get_string(snapshot, "backend");
-    if (json_get_string(shed, "error"))
-        return err_set(err, "shed '%s' cannot be used: %s", name, json_get_string(shed, "error"));
     if (!str_equal(json_get_string(shed, "backend"), backend))
         return err_code(err, ERR_SNAPSHOT_BACKEND_MISMATCH,
                         "snapshot '%s' was taken on the backend %s, and shed '%s' runs on %s",
@@ -134,7 +140,8 @@ json_t *task_restore(actor_t *worker, const msg_t *order, err_t *err)
     autojson json_t *shed = task_ask_shed(worker, MSG(shed_get, .name = restore->name), err);
     autosnapshot snapshot_t snapshot = {0};
     autodraft draft_t draft = {0};
-    if (!shed || !snapshot_open(config, restore->snapshot, &snapshot, err) ||
+    if (!shed || !check_usable(shed, err) ||
+        !snapshot_open(config, restore->snapshot, &snapshot, err) ||
         !check_fits(shed, snapshot.record, err) || !copy_snapshot(worker, &snapshot, &draft, err))
         return NULL;
     json_t *restored = task_ask_shed(
