@@ -11,18 +11,21 @@
 #include "base/file.h"
 #include "base/json.h"
 #include "base/log.h"
+#include "proto/bundled.h"
 #include "proto/bus.h"
 
 #define ROUND_S (AGENT_BEAT_MS / 1000.0)
 #define SYSTEMD_POLL_S 0.1
 
 enum {
-    PING_TIMEOUT_MS = 2000
+    PING_TIMEOUT_MS = 2000,
+    DELIVERY_POLLS = 600, // for the manifest of a bundled extension, which the server is sending
 };
 
 typedef struct {
     char *namespace, *unit;
     bool unitless, activated;
+    int delivery_polls;
     ev_timer round; // inactive while one is under way
     char *refusal;  // why systemctl did not enable it
     const char *guest, *host;
@@ -119,7 +122,11 @@ static bool find_unit(extension_t *self)
     log_problems(&manifests);
     const manifest_t *manifest = manifests_find(&manifests, self->namespace);
     self->unitless = manifest && !manifest->problem && !manifest->unit;
-    if (!manifest) {
+    if (!manifest && all.settings->guest && extension_is_bundled(self->namespace) &&
+        self->delivery_polls < DELIVERY_POLLS) {
+        self->delivery_polls++;
+        schedule(self, SYSTEMD_POLL_S);
+    } else if (!manifest) {
         err_set(&err, "no manifest in %s has this namespace", folder);
         end_round(self, "stopped", "unknown", err.text);
     } else if (manifest->problem) {

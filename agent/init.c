@@ -18,6 +18,7 @@
 #include "agent/systemd.h"
 #include "base/file.h"
 #include "base/log.h"
+#include "proto/traces.h"
 
 #define AGENT_COPY "/run/shed/shed-agent"
 #define AGENT_ON_PATH "/usr/local/bin/shed-agent"
@@ -107,6 +108,8 @@ bool init_prepare(const char *name, const char *id, const char *dns, err_t *err)
     if (sethostname(hostname, strlen(hostname)) != 0)
         log_warn("cannot set the host name to %s: %s", hostname, strerror(errno));
     link_agent();
+    if (!traces_undo(TRACES_JOURNAL, err))
+        log_warn("%s", err->text);
     adopt_image("/proc/self/exe");
     return copy_agent(err);
 }

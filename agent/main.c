@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "agent/boot.h"
+#include "agent/cmd_extend.h"
 #include "agent/cmd_publish.h"
 #include "agent/contained.h"
 #include "agent/hook.h"
@@ -35,6 +36,8 @@ int main(int argc, char **argv)
         return cmd_publish_main(argv + 2);
     if (str_equal(command, "serve"))
         return serve_main(argv + 2);
+    if (str_equal(command, "extend"))
+        return cmd_extend_main(argv);
     if (str_equal(command, "hook"))
         return hook_main(argv + 2);
     if (str_equal(command, "container-init"))

@@ -1,4 +1,6 @@
 add_subdirectory(sdk)
+add_subdirectory(guest)
+add_subdirectory(credentials)
 
 # The example sees the SDK under the names that an installed one has.
 add_library(shed::shed ALIAS libshed)

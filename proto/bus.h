@@ -19,6 +19,7 @@ enum {
 
 // The reasons for a drop that arise outside the bus actor.
 #define DROP_INVALID "invalid"
+#define DROP_NOT_ENABLED "not_enabled"
 #define DROP_TOO_LARGE "too_large"
 
 // What an envelope of `length` bytes takes of a window. At most 32 fit, so mailboxes never fill.

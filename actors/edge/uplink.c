@@ -1,6 +1,7 @@
 // Mailboxes keep their order, so the answer to one bus_sync acknowledges all that went before it.
 #include "actors/edge/uplink.h"
 
+#include "proto/bundled.h"
 #include "proto/bus.h"
 
 enum {
@@ -54,12 +55,36 @@ static bool is_label(const char *text)
     return text && strlen(text) <= LABEL_MAX;
 }
 
+// A guest can publish without the extension's program, so leaving that out withholds nothing.
+static bool is_withheld(const uplink_t *self, const char *namespace)
+{
+    return extension_is_bundled(namespace) &&
+           !strv_has(&actor_config(self->actor)->extensions, namespace);
+}
+
+static void withhold(uplink_t *self, const envelope_t *envelope)
+{
+    if (str_equal(envelope->type, ENVELOPE_REQUEST)) {
+        autofree char *payload =
+            xasprintf("{\"error\":\"%s is not in the server's "
+                      "extensions.enabled\",\"code\":\"" CODE_NOT_ENABLED "\"}",
+                      envelope->namespace);
+        autoenvelope envelope_t reply = envelope_reply(envelope, payload);
+        channel_send(self->channel, &reply);
+    }
+    uplink_refuse(self, DROP_NOT_ENABLED);
+}
+
 void uplink_forward(uplink_t *self, const envelope_t *envelope)
 {
     err_t err;
     if (!namespace_check(envelope->namespace, &err) || !is_label(envelope->id) ||
         !is_label(envelope->type)) {
         uplink_refuse(self, DROP_INVALID);
+        return;
+    }
+    if (is_withheld(self, envelope->namespace)) {
+        withhold(self, envelope);
         return;
     }
     // The copy borrows every string, and is only read.

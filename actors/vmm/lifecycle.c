@@ -1,6 +1,7 @@
 #include "actors/vmm/lifecycle.h"
 
 #include "actors/vmm/clone.h"
+#include "actors/vmm/extend.h"
 #include "actors/vmm/foreign.h"
 #include "actors/vmm/hooks.h"
 #include "actors/vmm/processes.h"
@@ -156,6 +157,7 @@ static bool furnish(lifecycle_t *shed, bool first_boot, err_t *err)
 {
     if (!shares_mount(shed, err))
         return false;
+    extend_guest(shed, shed->config->start_timeout_ms);
     if (first_boot) // a copied disk has been provisioned already
         return shed->disk || (clone_repo(shed, err) && hooks_on_create(shed, err));
     hooks_on_start(shed);
@@ -333,7 +335,10 @@ bool lifecycle_adopt(lifecycle_t *shed, err_t *err)
         return attach(shed, err) && lifecycle_stop(shed, err);
     }
     note_status(shed);
-    return attach(shed, err);
+    if (!attach(shed, err))
+        return false;
+    extend_guest(shed, BRIEF_PATIENCE_MS);
+    return true;
 }
 
 bool lifecycle_delete(lifecycle_t *shed, err_t *err)

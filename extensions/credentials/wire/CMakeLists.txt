@@ -1,0 +1,1 @@
+shed_room(shed_credentials_wire shed_proto)
