@@ -215,7 +215,7 @@ void api_survey_add(api_survey_t *survey, const client_server_t *server)
 
 void api_survey_run(api_survey_t *survey, const char *path)
 {
-    api_request_t request = {.method = "GET", .path = path};
+    api_request_t request = {.method = survey->method ? survey->method : "GET"};
     request.timeout_ms = survey->count > 1 ? SURVEY_TIMEOUT_MS : QUESTION_TIMEOUT_MS;
     if (survey->timeout_ms)
         request.timeout_ms = survey->timeout_ms;
@@ -224,6 +224,7 @@ void api_survey_run(api_survey_t *survey, const char *path)
     autofree http_response_t *responses = xcalloc(survey->count + 1, sizeof *responses);
     size_t sent = 0;
     for (size_t i = 0; i < survey->count; i++) {
+        request.path = survey->answers[i].path ? survey->answers[i].path : path;
         if (!client_server_is_secure(survey->answers[i].server))
             requests[sent++] = prepare(survey->answers[i].server, &request, &strings);
     }
@@ -236,6 +237,7 @@ void api_survey_run(api_survey_t *survey, const char *path)
             api_refuse_secure(answer->server->name, &answer->err);
             continue;
         }
+        request.path = answer->path ? answer->path : path;
         answer->body = read_answer(answer->server, &request, response, &answer->err);
         buf_free(&response++->body);
     }

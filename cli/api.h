@@ -27,13 +27,15 @@ json_t *api_get(const client_server_t *server, const char *path, err_t *err);
 // One question put to several servers at once.
 typedef struct {
     const client_server_t *server;
-    json_t *body; // NULL if it failed
+    const char *path; // to ask of this one instead of the survey's; borrowed
+    json_t *body;     // NULL if it failed
     err_t err;
 } api_answer_t;
 
 typedef struct {
     api_answer_t *answers;
     size_t count;
+    const char *method; // NULL for GET
     int64_t timeout_ms; // 0 for the usual one
 } api_survey_t;
 

@@ -5,6 +5,7 @@
 #include "base/units.h"
 #include "cli/cmd_system.h"
 #include "cli/commands.h"
+#include "cli/fanout.h"
 #include "cli/locate.h"
 #include "cli/output.h"
 #include "cli/patience.h"
@@ -161,24 +162,34 @@ static void list_sheds(const json_t *body, strv_t *names)
 }
 
 // After a preview, no shed goes that it did not show, however long the answer took.
-static void prune_server(cli_t *cli, api_answer_t *answer, const char *query)
+static void prune_servers(cli_t *cli, api_survey_t *survey, const char *query, bool previewed)
 {
-    autostrv strv_t shown = {0}, gone = {0};
-    list_sheds(answer->body, &shown);
-    autofree char *names = strv_join(&shown, "&only=");
-    autofree char *path = xasprintf("%s%s%s", query, answer->body ? "&only=" : "", names);
-    post(answer, path, "items");
-    list_sheds(answer->body, &gone);
-    for (size_t i = 0; i < gone.count; i++) {
-        tunnel_state_release(answer->server->name, gone.items[i]);
-        locate_remember(cli, answer->server, gone.items[i], NULL);
+    autostrv strv_t paths = {0};
+    for (size_t i = 0; i < survey->count; i++) {
+        autostrv strv_t shown = {0};
+        list_sheds(survey->answers[i].body, &shown);
+        autofree char *names = strv_join(&shown, "&only=");
+        if (previewed && !count_items(&survey->answers[i]))
+            strv_add(&paths, "");
+        else
+            strv_addf(&paths, "%s%s%s", query, previewed ? "&only=" : "", names);
+    }
+    fanout_run(survey, &paths);
+    for (api_answer_t *each = survey->answers; each < survey->answers + survey->count; each++) {
+        api_expect_list(each, "items");
+        autostrv strv_t gone = {0};
+        list_sheds(each->body, &gone);
+        for (size_t i = 0; i < gone.count; i++) {
+            tunnel_state_release(each->server->name, gone.items[i]);
+            locate_remember(cli, each->server, gone.items[i], NULL);
+        }
     }
 }
 
 static bool run_system_prune(const args_t *args, err_t *err)
 {
     autobuf buf_t query = {0};
-    autosurvey api_survey_t survey = {0};
+    autosurvey api_survey_t survey = {.method = "POST", .timeout_ms = DISK_TIMEOUT_MS};
     if (!check_can_ask(args, err) || !write_query(args, &query, err) ||
         !system_choose_servers(args, &survey, err))
         return false;
@@ -186,8 +197,9 @@ static bool run_system_prune(const args_t *args, err_t *err)
     if (previewed) {
         autofree char *path = xasprintf("%s&dry_run=true", buf_data(&query));
         size_t items = 0;
+        fanout_run_all(&survey, path);
         for (size_t i = 0; i < survey.count; i++) {
-            post(&survey.answers[i], path, "items");
+            api_expect_list(&survey.answers[i], "items");
             items += count_items(&survey.answers[i]);
         }
         bool reported = report(args, &survey, true, err);
@@ -198,9 +210,7 @@ static bool run_system_prune(const args_t *args, err_t *err)
             return true;
         }
     }
-    for (size_t i = 0; i < survey.count; i++)
-        if (!previewed || count_items(&survey.answers[i]))
-            prune_server(args->context, &survey.answers[i], buf_data(&query));
+    prune_servers(args->context, &survey, buf_data(&query), previewed);
     return report(args, &survey, false, err);
 }
 

@@ -3,6 +3,7 @@
 
 #include "base/units.h"
 #include "cli/commands.h"
+#include "cli/fanout.h"
 #include "cli/locate.h"
 #include "cli/output.h"
 #include "cli/patience.h"
@@ -116,7 +117,7 @@ static bool run_df(const args_t *args, err_t *err)
     autosurvey api_survey_t survey = {.timeout_ms = MINUTE_MS};
     if (!system_choose_servers(args, &survey, err))
         return false;
-    api_survey_run(&survey, "system/df");
+    fanout_run_all(&survey, "system/df");
     for (size_t i = 0; i < survey.count; i++)
         api_expect_list(&survey.answers[i], "sheds");
     bool all = args_count(args, "all");

@@ -5,6 +5,7 @@ import pty
 import re
 import signal
 import subprocess
+import threading
 
 import pytest
 
@@ -240,7 +241,7 @@ def test_a_dead_server_is_only_a_warning_with_all(user, lab, other):
 
 
 def test_create_sends_its_flags_and_shows_progress(user, lab):
-    lab.replies['POST /api/sheds'] = Stream(
+    lab.replies['POST /api/sheds'] = lab.replies['POST /api/sheds?progress=blob'] = Stream(
         b': keepalive\n\n', event('progress', {'phase': '', 'message': 'Booting'}),
         event('progress', {'message': 'hook failed', 'warning': True}), event('novel', {}),
         event('complete', WEB), hold=True)
@@ -346,6 +347,32 @@ def test_a_hung_server_costs_a_timeout_and_a_warning(user, lab, other):
     done = user.run('delete', '-f', 'web')
     assert "Warning: using shed 'web' on server 'other', but" in done.stderr
     assert "'lab'" in done.stderr and 'DELETE /api/sheds/web' in other.routes()
+
+
+class Rendezvous(dict):
+    """Replies that are held back until every server has been asked."""
+
+    def __init__(self, replies, barrier):
+        super().__init__(replies)
+        self.barrier = barrier
+
+    def get(self, route, _):
+        if '/api/system/' not in route:
+            return self[route]
+        self.barrier.wait(TIMEOUT / 2)
+        return 200, {'items': [], 'sheds': []}
+
+
+@pytest.mark.parametrize('command', [['df'], ['prune', '--force']])
+def test_slow_work_goes_to_the_living_servers_at_once(user, lab, other, stand_in, command):
+    hung = stand_in('hung')
+    user.run('server', 'add', hung.address)
+    hung.shutdown()
+    barrier = threading.Barrier(2)
+    for server in lab, other:
+        server.replies = Rendezvous(server.replies, barrier)
+    answers = user.json('system', *command, '--all')['servers']
+    assert sorted('error' in answer for answer in answers) == [False, False, True]
 
 
 def test_auto_picks_the_most_free_memory(user, lab, other):
