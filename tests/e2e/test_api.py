@@ -23,7 +23,7 @@ def raw(server, request):
 
 def test_info(server):
     info = server.api("GET", "/api/info").json
-    assert info.pop("version")
+    assert info.pop("version") and info.pop("memory_available_mb")
     assert info == {"name": "test", "ssh_port": server.ssh_port, "http_port": server.http_port,
                     "backend": server.backend, "auth_mode": "open", "default_image": "base"}
 

@@ -15,7 +15,8 @@ def test_request_is_followed_from_actor_to_actor(server, shed):
     assert "hunter2" not in repr(copies)
     numbers = [copy["seq"] for copy in copies]
     assert numbers == list(range(numbers[0], numbers[0] + len(numbers)))
-    story = [copy for copy in copies if copy["trace"] == copies[-1]["trace"]]
+    login, *story = [copy for copy in copies if copy["trace"] == copies[-1]["trace"]]
+    assert (login["to"], login["fields"]["action"]) == ("audit", "login")
     assert [(c["from"].split("/")[0], c["to"].split("/")[0], c["type"]) for c in story] == [
         ("sshd", "sheds", "shed_wake"), ("sheds", "sshd", "shed_info"),
         ("sshd", "edge", "guest_exec"), ("edge", "sshd", "guest_stream")]

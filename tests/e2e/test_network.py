@@ -20,7 +20,7 @@ from socket import SOCK_DGRAM, SOCK_STREAM
 
 import pytest
 
-from harness import BIN, wait_for
+from harness import BIN, FAST_BACKEND, wait_for
 from netns import TIMEOUT, Namespace
 
 GUEST, GATEWAY = '192.168.127.2', '192.168.127.1'
@@ -404,8 +404,29 @@ def base_image(server):
     assert server.api('DELETE', '/api/sheds/first').status == 204
 
 
+def assert_cannot_reach(server, remote, caller, callee):
+    """The callee listens on all its addresses, and a forward on the host leads to it as well."""
+    greet = ('$s = IO::Socket::INET->new(Listen => 9, LocalPort => 7001, ReuseAddr => 1) or die;'
+             '$| = 1; print "up\\n"; print {$s->accept} <STDIN> . "";')
+    command = server.ssh_command(callee, f"perl -MIO::Socket::INET -e '{greet}'",
+                                 options=['-L', '0.0.0.0:7001:127.0.0.1:7001'])
+    with subprocess.Popen(command, env=server.env, stdin=subprocess.PIPE,
+                          stdout=subprocess.PIPE) as service:
+        assert service.stdout.readline() == b'up\n'
+        for address in GUEST, GATEWAY, HOST, '127.0.0.1':
+            done = server.ssh(caller, f'LC_ALL=C bash -c ": </dev/tcp/{address}/7001"', check=False)
+            assert 'Connection refused' in done.stderr, address
+        service.stdin.write(b'first caller')
+        service.stdin.close()
+        visitor = remote.socket()
+        visitor.connect((HOST, 7001))
+        assert visitor.recv(20) == b'first caller'
+        visitor.close()
+
+
 @pytest.mark.every_backend
-def test_a_shed_starts_offline_then_reaches_all_but_its_host(base_image, host, make_server):
+def test_a_shed_starts_offline_then_reaches_all_but_its_host_and_neighbours(base_image, host,
+                                                                            make_server):
     server = make_server({'bind_address': '0.0.0.0', 'allow_insecure_exposure': True},
                          prefix=host.prefix)
     server.cli('create', 'island')
@@ -435,3 +456,7 @@ def test_a_shed_starts_offline_then_reaches_all_but_its_host(base_image, host, m
                               (GATEWAY, server.http_port), (GATEWAY, PORT), (LINK_LOCAL, PORT)]:
             assert 'Connection refused' in refusal(address, port)
         assert_untouched(*listeners)
+
+        server.cli('create', 'neighbour', '--backend', FAST_BACKEND)
+        assert_cannot_reach(server, remote, 'island', 'neighbour')
+        assert_cannot_reach(server, remote, 'neighbour', 'island')
