@@ -14,3 +14,6 @@ typedef struct {
     struct presence *presence;
     struct listeners *listeners;
 } login_t;
+
+// Tells the audit log that this login has started its shed, or with `err` that it failed to.
+void login_audit_start(const login_t *login, const err_t *err);

@@ -11,7 +11,7 @@ struct presence {
     const login_t *login;
     ev_timer look;
     ask_t *wake, *get;
-    bool settled, has_sessions, had_sessions;
+    bool starting, settled, has_sessions, had_sessions;
     char *trouble;  // with the shed; a session that comes later may cure it
     char *given_up; // for good
 };
@@ -27,7 +27,15 @@ static void on_awake(void *context, msg_t *reply, const err_t *err)
     presence_t *self = context;
     self->wake = NULL;
     self->settled = true;
+    if (self->starting)
+        login_audit_start(self->login, reply ? NULL : err);
     note_trouble(self, reply ? NULL : err->text);
+}
+
+static void on_waking(void *context, UNUSED msg_t *progress)
+{
+    presence_t *self = context;
+    self->starting = true;
 }
 
 bool presence_settle(presence_t *self)
@@ -41,6 +49,8 @@ bool presence_settle(presence_t *self)
                       TIMEOUT_SLOW_MS, on_awake, self);
     else
         on_awake(self, NULL, &err);
+    if (self->wake)
+        ask_on_progress(self->wake, on_waking);
     return false;
 }
 

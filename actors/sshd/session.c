@@ -139,6 +139,8 @@ static void on_awake(void *context, msg_t *reply, const err_t *err)
 {
     session_t *self = context;
     self->ask = NULL;
+    if (self->announced)
+        login_audit_start(self->login, reply ? NULL : err);
     if (!reply) {
         fail(self, "%s", err->text);
         return;

@@ -15,6 +15,7 @@ def test_each_change_has_one_line_and_a_question_none(make_server, tmp_path):
     server.api("POST", "/api/sheds/web/start", headers=EVENTS)
     server.api("GET", "/api/sheds")
     server.api("GET", "/api/sheds/ghost")
+    server.api("POST", "/api/sheds/web/stop")
     with Service(server, "web") as service:
         connect(server, "web", service.port, b"echo\n").close()
     server.api("DELETE", "/api/sheds/web")
@@ -24,7 +25,9 @@ def test_each_change_has_one_line_and_a_question_none(make_server, tmp_path):
             for line in lines] == [
         ("http", "POST /api/sheds", "ok", None),
         ("http", "POST /api/sheds/web/start", "failed", "SHED_ALREADY_RUNNING"),
+        ("http", "POST /api/sheds/web/stop", "ok", None),
         ("ssh", "login", "ok", None),
+        ("ssh", "start", "ok", None),
         ("http", f"GET /api/sheds/web/connect/{service.port}", "ok", None),
         ("http", "DELETE /api/sheds/web", "ok", None)]
     assert lines[0]["detail"] == {"local_dir": str(tmp_path)}

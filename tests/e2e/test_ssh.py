@@ -13,6 +13,7 @@ import termios
 
 import pytest
 
+from audit_log import audited
 from harness import run, wait_for
 from ssh_clients import MIB, PATIENCE, PIPE, first_line, noise, read_until
 from ssh_clients import master_fixture, spawn_fixture  # noqa: F401
@@ -336,6 +337,7 @@ def test_connections_beyond_the_limit_are_turned_away(make_server):
         clients = [stack.enter_context(connect("127.0.0.1")) for _ in range(51)]
         assert b"127.0.0.1 is at its limit of 50 connections" in clients[-1].recv(200)
         assert stack.enter_context(connect("127.0.0.2")).recv(200).startswith(b"SSH-2.0")
+    audited(server, via="ssh", peer="127.0.0.1", result="refused", reason="SERVER_BUSY")
     wait_for(lambda: "not found" in server.ssh("ghost", "true", check=False).stderr, "room")
 
 
