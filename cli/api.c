@@ -24,7 +24,8 @@ enum {
 typedef struct {
     const api_request_t *request;
     sse_parser_t parser;
-    bool ended;
+    int64_t heard_ms;
+    bool ended, fell_silent;
     json_t *result;
     err_t *err; // set if it ended without a result
 } stream_t;
@@ -79,6 +80,7 @@ static void on_event(stream_t *stream, const sse_event_t *event)
 static bool on_stream_data(void *context, const char *bytes, size_t length)
 {
     stream_t *stream = context;
+    stream->heard_ms = clock_steady_ms();
     sse_feed(&stream->parser, bytes, length);
     sse_event_t event;
     sse_result_t result = SSE_NEED_MORE;
@@ -92,9 +94,12 @@ static bool on_stream_data(void *context, const char *bytes, size_t length)
     return !stream->ended;
 }
 
-static bool on_tick(UNUSED void *context)
+static bool on_tick(void *context)
 {
-    return progress_tick();
+    stream_t *stream = context;
+    stream->fell_silent = stream->request->while_heard &&
+                          clock_ms_until(stream->heard_ms + stream->request->timeout_ms) == 0;
+    return progress_tick() || stream->fell_silent;
 }
 
 static void explain_silence(const client_server_t *server, const api_request_t *request,
@@ -109,7 +114,8 @@ static void explain_silence(const client_server_t *server, const api_request_t *
         err_code(err, ERR_CANCELLED, "interrupted\n%s", request->if_abandoned);
     } else if (response->outcome == HTTP_TIMED_OUT) {
         quantity_t limit = duration_format(request->timeout_ms);
-        err_code(err, ERR_TIMEOUT, "gave up on %s after %s\n%s%s%s", who, limit.text,
+        err_code(err, ERR_TIMEOUT, "gave up on %s after %s%s\n%s%s%s", who, limit.text,
+                 request->while_heard ? " of silence" : "",
                  request->if_abandoned ? request->if_abandoned : advice,
                  request->if_slow ? " " : "", request->if_slow ? request->if_slow : "");
     } else {
@@ -188,6 +194,8 @@ json_t *api_call(const client_server_t *server, const api_request_t *given, err_
         http.on_data = on_stream_data;
         http.cancelled = on_tick;
         http.context = &stream;
+        http.timeout_ms = request.while_heard ? 0 : request.timeout_ms;
+        stream.heard_ms = clock_steady_ms();
     }
     bool shows_progress = request.if_abandoned && !request.on_news;
     if (shows_progress)
@@ -196,6 +204,8 @@ json_t *api_call(const client_server_t *server, const api_request_t *given, err_
     http_exchange(&http, &response, 1);
     if (shows_progress)
         progress_end();
+    if (stream.fell_silent)
+        response.outcome = HTTP_TIMED_OUT;
     json_t *result = stream.ended ? stream.result : read_answer(server, &request, &response, err);
     sse_parser_free(&stream.parser);
     buf_free(&response.body);

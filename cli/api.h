@@ -11,6 +11,7 @@ typedef struct {
     const char *path;   // after "/api/", with every name in it already checked
     const json_t *body; // may be NULL
     int64_t timeout_ms; // 0 for that of a quick question
+    bool while_heard;   // in a long request, the timeout begins anew whenever the server sends
     // Makes it a long request, whose progress is shown if the server streams any. This sentence
     // ends the error if we hang up, on Ctrl-C or at the timeout, and says what that leaves.
     const char *if_abandoned;

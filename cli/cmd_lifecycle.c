@@ -147,6 +147,8 @@ static bool run_create(const args_t *args, err_t *err)
     };
     if (!body || !put_project(args, body, err) || !patience_read(args, &request.timeout_ms, err))
         return false;
+    // Hanging up removes the shed, and the server has a limit of its own for every step.
+    request.while_heard = !patience_is_chosen(args);
     autosyncplan sync_plan_t plan = {0};
     const client_server_t *server =
         plan_sync(args, &plan, err) ? locate_for_create(cli, err) : NULL;
@@ -177,19 +179,20 @@ const args_command_t create_command = {
                "A server's first create builds its base image, which takes a few minutes.\n"
                "With --server auto, it goes to the server that has the most free memory.\n"
                "Ctrl-C cancels, and leaves nothing behind.",
-    .flags = ARGS_FLAGS(
-        {"repo", 'r', "REPO", "Repository to clone: owner/name, or a URL"},
-        {"local-dir", 0, "DIR", "Directory of the server's to mount and land in"},
-        {"add-dir", 0, "DIR", "Another directory to mount beside it; repeatable"},
-        {"no-provision", 0, NULL, "Skip the clone, the hooks and the sync"},
-        {"sync-profile", 0, "PROFILE", "Sync this profile (default 'default')"},
-        {"no-sync", 0, NULL, "Do not sync any files into it"},
-        {"image", 'i', "IMAGE", "Image to boot (default: the server's)"},
-        {"from-snapshot", 0, "SNAPSHOT", "Begin with a copy of this snapshot's disk"},
-        {"backend", 0, "BACKEND", "Backend to run it on (default: the server's)"},
-        {"cpus", 0, "N", "Number of CPUs (default: the server's)"},
-        {"memory", 0, "MB", "Memory in megabytes (default: the server's)"},
-        {"upper-size", 0, "SIZE", "Size of its writable disk, from 1G to 100G"}, TIMEOUT_FLAG),
+    .flags =
+        ARGS_FLAGS({"repo", 'r', "REPO", "Repository to clone: owner/name, or a URL"},
+                   {"local-dir", 0, "DIR", "Directory of the server's to mount and land in"},
+                   {"add-dir", 0, "DIR", "Another directory to mount beside it; repeatable"},
+                   {"no-provision", 0, NULL, "Skip the clone, the hooks and the sync"},
+                   {"sync-profile", 0, "PROFILE", "Sync this profile (default 'default')"},
+                   {"no-sync", 0, NULL, "Do not sync any files into it"},
+                   {"image", 'i', "IMAGE", "Image to boot (default: the server's)"},
+                   {"from-snapshot", 0, "SNAPSHOT", "Begin with a copy of this snapshot's disk"},
+                   {"backend", 0, "BACKEND", "Backend to run it on (default: the server's)"},
+                   {"cpus", 0, "N", "Number of CPUs (default: the server's)"},
+                   {"memory", 0, "MB", "Memory in megabytes (default: the server's)"},
+                   {"upper-size", 0, "SIZE", "Size of its writable disk, from 1G to 100G"},
+                   {"timeout", 0, "DURATION", "Give up after this long (default: create_timeout)"}),
     .examples = "shed create demo\n"
                 "shed create tool --repo https://github.com/owner/tool\n"
                 "shed create app --local-dir . --add-dir ../lib\n"

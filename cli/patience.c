@@ -15,3 +15,12 @@ bool patience_read(const args_t *args, int64_t *timeout_ms, err_t *err)
         *timeout_ms = config->create_timeout_ms;
     return true;
 }
+
+bool patience_is_chosen(const args_t *args)
+{
+    const cli_t *cli = args->context;
+    int64_t configured_ms = 0;
+    yaml_as_duration(yaml_get(cli->config->source, "create_timeout"), 0, CLIENT_TIMEOUT_MAX_MS,
+                     &configured_ms, &(err_t){0});
+    return configured_ms || args_value(args, "timeout");
+}

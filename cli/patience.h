@@ -15,3 +15,5 @@
 
 // For a command with the TIMEOUT_FLAG.
 bool patience_read(const args_t *args, int64_t *timeout_ms, err_t *err);
+// Whether the user has set that timeout, by the flag or in the config that patience_read() loaded.
+bool patience_is_chosen(const args_t *args);
