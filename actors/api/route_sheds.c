@@ -41,7 +41,7 @@ void route_shed_start(exchange_t *exchange)
 {
     exchange_offer_progress(exchange);
     exchange_ask(exchange, ACTOR_SHEDS, MSG(shed_start, .name = exchange_parameter(exchange, 0)),
-                 TIMEOUT_SLOW_MS, answer_shed);
+                 TIMEOUT_HOOKS_MS, answer_shed);
 }
 
 void route_shed_stop(exchange_t *exchange)
@@ -128,5 +128,5 @@ void route_shed_create(exchange_t *exchange)
             .repo = json_get_string(body, "repo"), .local_dir = json_get_string(body, "local_dir"),
             .add_dirs = strv_view(&add_dirs), .from_snapshot = snapshot,
             .no_provision = json_is_true(json_object_get(body, "no_provision"))),
-        TIMEOUT_SLOW_MS, copied ? route_answer_made : answer_created);
+        TIMEOUT_HOOKS_MS, copied ? route_answer_made : answer_created);
 }

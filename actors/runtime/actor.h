@@ -17,6 +17,8 @@
 // The deadline for what an actor answers at once, and for what may build, copy or boot.
 #define TIMEOUT_QUICK_MS (10 * SECOND_MS)
 #define TIMEOUT_SLOW_MS (180 * MINUTE_MS)
+// For what runs a project's hooks: more than an image, a clone and two hooks at their longest.
+#define TIMEOUT_HOOKS_MS (MINUTE_MS * 60 * 24 * 3)
 
 typedef struct actor actor_t;
 typedef struct request request_t; // a question that we owe an answer

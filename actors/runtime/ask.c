@@ -110,7 +110,8 @@ void ask_receive(actor_t *actor, const msg_header_t *header, msg_t *msg)
     } else if (msg->type == MSG_failure) {
         const msg_failure_t *failure = MSG_AS(failure, msg);
         err_t err;
-        err_code(&err, error_from_name(failure->code), "%s", failure->message);
+        err_code(&err, error_from_name(failure->code), "%s%s", failure->message,
+                 failure->rest ? failure->rest : "");
         answer(ask, NULL, &err);
     } else {
         answer(ask, msg, NULL);

@@ -5,6 +5,8 @@
 // before it closes its socket, where a descriptor in a late reply would be lost.
 #include "actors/runtime/internal.h"
 
+#include <string.h>
+
 struct request {
     actor_t *actor;
     char *key, *from;
@@ -71,7 +73,10 @@ void request_reply(request_t *request, const msg_t *reply)
 
 void request_error(request_t *request, const err_t *err)
 {
-    request_reply(request, MSG(failure, .code = error_name(err->code), .message = err->text));
+    autofree char *first = xstrndup(err->text, strcspn(err->text, "\n"));
+    const char *rest = strchr(err->text, '\n');
+    request_reply(request,
+                  MSG(failure, .code = error_name(err->code), .message = first, .rest = rest));
 }
 
 void request_fail(request_t *request, int code, const char *format, ...)

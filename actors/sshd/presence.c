@@ -46,7 +46,7 @@ bool presence_settle(presence_t *self)
     if (name_check_shed(self->login->shed, &err))
         self->wake =
             actor_ask(self->login->worker, ACTOR_SHEDS, MSG(shed_wake, .name = self->login->shed),
-                      TIMEOUT_SLOW_MS, on_awake, self);
+                      TIMEOUT_HOOKS_MS, on_awake, self);
     else
         on_awake(self, NULL, &err);
     if (self->wake)
@@ -61,7 +61,11 @@ static void on_status(void *context, msg_t *reply, const err_t *err)
     if (!reply) {
         if (err->code == ERR_SHED_NOT_FOUND || err->code == ERR_INVALID_SHED_NAME)
             note_trouble(self, err->text);
-    } else if (!str_equal(json_get_string(MSG_AS(shed_info, reply)->shed, "status"), "running")) {
+        return;
+    }
+    // A login gets in while the startup hook still runs.
+    const char *status = json_get_string(MSG_AS(shed_info, reply)->shed, "status");
+    if (!str_equal(status, "running") && !str_equal(status, "starting")) {
         autofree char *cause =
             xasprintf("shed '%s' stopped; connect again to start it", self->login->shed);
         note_trouble(self, cause);

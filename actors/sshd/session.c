@@ -183,7 +183,7 @@ static bool start(session_t *self)
     }
     self->ask =
         actor_ask(self->login->worker, ACTOR_SHEDS, MSG(shed_wake, .name = self->login->shed),
-                  TIMEOUT_SLOW_MS, on_awake, self);
+                  TIMEOUT_HOOKS_MS, on_awake, self);
     ask_on_progress(self->ask, on_waking);
     return true;
 }

@@ -135,8 +135,9 @@ static bool run(clone_t *self, const msg_t *command, int64_t timeout_ms, err_t *
                          : err->code == ERR_TIMEOUT
                              ? xasprintf("it took over %s", duration_format(timeout_ms).text)
                              : xstrdup(err->text);
-    return err_code(err, ERR_CLONE_FAILED, "cannot clone %.500s: %s%s", self->url, why,
-                    advice(why));
+    // Only an error's first line is logged.
+    return err_code(err, ERR_CLONE_FAILED, "cannot clone %.500s:%s%s%s", self->url,
+                    reply ? "\n" : " ", why, advice(why));
 }
 
 static bool trust_hosts(clone_t *self, err_t *err)

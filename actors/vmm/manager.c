@@ -1,5 +1,6 @@
 // A backend's manager: runs each step of a shed's life on a worker, and watches the processes of
 // the sheds that run. The sheds actor sends it one request at a time for any one shed.
+#include "actors/vmm/aides.h"
 #include "actors/vmm/lifecycle.h"
 #include "actors/vmm/processes.h"
 #include "actors/vmm/shares.h"
@@ -26,6 +27,7 @@ typedef struct {
     worker_t *worker;
     ev_io exits[ARRAY_LEN(vital_roles)];
     ev_timer recheck;
+    aides_t *aides;
 } tended_t;
 
 typedef struct {
@@ -43,6 +45,7 @@ typedef struct {
 
 static void unwatch(tended_t *machine)
 {
+    aides_destroy(&machine->aides);
     ev_timer_stop(actor_loop(machine->manager->actor), &machine->recheck);
     for (size_t i = 0; i < ARRAY_LEN(machine->exits); i++) {
         if (ev_is_active(&machine->exits[i])) {
@@ -102,6 +105,7 @@ static void watch(tended_t *machine, const instance_t *instance)
             return;
         }
     }
+    machine->aides = aides_watch(machine->manager->actor, machine->name, instance);
 }
 
 static void run_job(actor_t *worker, void *argument)

@@ -1,6 +1,7 @@
 #include "actors/vmm/shed.h"
 
 #include "base/log.h"
+#include <string.h>
 
 enum {
     OPS_MAX = 1024 // waiting for one shed
@@ -111,15 +112,18 @@ static void settle_success(shed_t *shed, const op_t *op, const msg_machine_state
     shed_status_t before = shed->record.status;
     bool valid = record_from_json(state->record, &shed->record, &(err_t){0});
     assert(valid);
+    if (shed->record.status != SHED_RUNNING)
+        free_at(&shed->problem);
     if (shed->record.status != before)
         log_info("shed '%s' is %s", shed->name, shed_status_name(shed->record.status));
     reply_shed(shed, op->request);
 }
 
+// What follows an error's first line may be a guest's words, which are for the asker alone.
 static void settle_failure(shed_t *shed, const op_t *op, const err_t *err)
 {
     if (err->code != ERR_SHUTTING_DOWN)
-        log_warn("shed '%s': %s", shed->name, err->text);
+        log_warn("shed '%s': %.*s", shed->name, (int)strcspn(err->text, "\n"), err->text);
     if (op->kind == OP_CREATE)
         shed->exists = false;
     else if (op->kind == OP_START || op->kind == OP_WAKE)
@@ -216,13 +220,14 @@ static void begin(shed_t *shed, op_t *op)
             MSG(machine_replace, .record = record, .disk = op->disk, .used_at = op->used_at),
         [OP_PRUNE] = MSG(machine_prune, .record = record, .used_at = op->used_at),
     };
-    if (op->kind == OP_CREATE || op->kind == OP_START || op->kind == OP_WAKE) {
+    bool boots = op->kind == OP_CREATE || op->kind == OP_START || op->kind == OP_WAKE;
+    if (boots) {
         shed->record.status = SHED_STARTING;
         shed->last_healthy = 0;
     }
     autofree char *manager = manager_of(shed);
-    ask_t *ask =
-        actor_ask(shed->table->actor, manager, steps[op->kind], TIMEOUT_SLOW_MS, on_done, op);
+    ask_t *ask = actor_ask(shed->table->actor, manager, steps[op->kind],
+                           boots ? TIMEOUT_HOOKS_MS : TIMEOUT_SLOW_MS, on_done, op);
     ask_on_progress(ask, on_progress);
 }
 
@@ -297,6 +302,9 @@ void shed_submit(shed_t *shed, op_kind_t kind, request_t *request, wanted_t *wan
         // Nobody should have to wait out a boot that hangs in order to be rid of it.
         abort_op(current);
         op->aborted = true;
+    } else if (current->usable && kind == OP_STOP) {
+        // This only ends the wait for the hook; the start still succeeds.
+        abort_op(current);
     } else if (shed->record.status == SHED_STARTING && kind == OP_WAKE) {
         request_progress(request, MSG(progress, .message = "Starting..."));
     }

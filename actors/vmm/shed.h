@@ -33,7 +33,7 @@ typedef struct {
     char *name;
     bool exists; // from the start of its create to the end of its delete
     record_t record;
-    char *problem;                    // why its status is "error"
+    char *problem;                    // why its status is "error", or what it runs without
     int64_t started_at, last_healthy; // from heartbeats, in microseconds; 0 for none yet
     json_t *extensions;               // their health, from the last heartbeat
     zlist_t *ops;                     // the first one is in progress

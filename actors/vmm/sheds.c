@@ -205,6 +205,16 @@ static void on_heartbeat(shed_table_t *self, UNUSED request_t *request,
     }
 }
 
+static void on_impaired(shed_table_t *self, UNUSED request_t *request,
+                        const msg_machine_impaired_t *news)
+{
+    shed_t *shed = find(self, NULL, news->name);
+    if (shed && shed->record.status == SHED_RUNNING && !str_equal(shed->problem, news->problem)) {
+        str_set(&shed->problem, news->problem);
+        log_warn("shed '%s': %s", shed->name, shed->problem);
+    }
+}
+
 static bool handle(void *self, request_t *request, msg_t *msg)
 {
     switch (msg->type) {
@@ -216,6 +226,7 @@ static bool handle(void *self, request_t *request, msg_t *msg)
         ON(shed_replace, on_replace);
         ON(shed_prune, on_prune);
         ON(guest_heartbeat, on_heartbeat);
+        ON(machine_impaired, on_impaired);
     case MSG_shed_start:
         return submit(self, request, OP_START, MSG_AS(shed_start, msg)->name);
     case MSG_shed_wake:
