@@ -4,6 +4,7 @@ import http.client
 import json
 import os
 import pathlib
+import random
 import shutil
 import signal
 import socket
@@ -39,11 +40,26 @@ def wait_for(condition, what, timeout=120):
     return value
 
 
+_port_claims = collections.deque(maxlen=200)
+
+
 def free_ports(count):
-    sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
-    ports = [each.getsockname()[1] for each in sockets]
-    for each in sockets:
-        each.close()
+    """Ports that stay free until they are used: they lie below those that the kernel hands out, and
+    other test processes see them claimed by the name of an abstract socket."""
+    ports = []
+    while len(ports) < count:
+        port = random.SystemRandom().randrange(12000, 32000)
+        claim = socket.socket(socket.AF_UNIX)
+        try:
+            claim.bind(f"\0shed-test-port-{port}")
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError:
+            claim.close()
+            continue
+        if len(_port_claims) == _port_claims.maxlen:
+            _port_claims[0].close()
+        _port_claims.append(claim)
+        ports.append(port)
     return ports
 
 
