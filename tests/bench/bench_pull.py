@@ -36,9 +36,9 @@ def peak_megabytes(ref):
 
 
 def measure(report):
-    # Real files, as every machine that runs this has them: Python's library and C's headers.
+    # Real files, as every machine that runs this has them: Python's library and Linux's headers.
     tars = [run(["tar", "-cf-", folder], text=False).stdout
-            for folder in (sysconfig.get_path("stdlib"), "/usr/include")]
+            for folder in (sysconfig.get_path("stdlib"), "/usr/include/linux")]
     ours, theirs = [], []
     with Registry() as registry, Server() as server:
         server.start()
@@ -50,7 +50,7 @@ def measure(report):
             shutil.rmtree(server.state / "images")
         peaks = {size: peak_megabytes(registry.add(f"blob-{size}",
                                                    Image(layer(file("a", os.urandom(size << 20))))))
-                 for size in (1, 100)}
+                 for size in (1, 50)}
         status = pathlib.Path(f"/proc/{server.process.pid}/status").read_text()
     report.figure("unpacked size", sum(map(len, tars)) / 2**20, "MiB")
     report.figure("pull to bootable", statistics.median(ours), "s")
@@ -59,4 +59,5 @@ def measure(report):
                   at_most=1.0)
     for size, peak in peaks.items():
         report.figure(f"peak memory, pulling {size} MiB", peak, "MiB")
-    report.figure("the server's peak memory", int(status.split("VmHWM:")[1].split()[0]) / 1024, "MiB")
+    report.figure("the server's peak memory",
+                  int(status.split("VmHWM:")[1].split()[0]) / 1024, "MiB")

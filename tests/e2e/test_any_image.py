@@ -41,7 +41,8 @@ def test_uid_1000_is_taken_and_the_profile_resets_path(server, new_shed, standin
         file("etc/passwd", b"root:x:0:0::/root:/bin/sh\nnode:x:1000:1000::/home/node:/bin/sh\n"
              b"web:x:33:33::/:/bin/sh"),
         file("etc/group", b"root:x:0:\nnode:x:1000:\n"), folder("home/node", uid=1000, gid=1000),
-        file("etc/profile", b"PATH=/usr/local/bin:/bin\nfor f in /etc/profile.d/*.sh; do . $f; done"),
+        file("etc/profile",
+             b"PATH=/usr/local/bin:/bin\nfor f in /etc/profile.d/*.sh; do . $f; done"),
         file("opt/it's here/tool", b"#!/bin/sh\necho found", mode=0o755)),
         env=["PATH=/opt/it's here:/usr/local/bin:/bin"])
     name = new_shed(image=standin.add(image, "taken"))
@@ -129,6 +130,8 @@ def test_an_image_made_for_the_go_shed(server, shed, new_shed, tmp_path):
                input=image.archive("go"), text=False)
 
     name = new_shed(image="go", cpus=1, upper_size_bytes=1 << 30)
+    refused = server.api("POST", f"/api/sheds/{name}/fork", {"name": "go-fork"})
+    assert refused.status == 500 and "Stop it" in refused.json["error"]["message"]
     assert server.ssh(name, "echo kept >/note; echo merged >&2").stdout == "merged\n"
     assert server.cli("stop", name).stderr == ""
     assert server.ssh(name, "cat /note /boots").stdout == "kept\nfresh=yes\nfresh=\n"

@@ -117,7 +117,8 @@ def test_the_commands(own, registry):
     assert rows[0] == "IMAGE DIGEST SOURCE SIZE IN USE LAYERS".split()
     assert rows[1][:3] + rows[1][-2:] == ["copy", SMALL.digest[:19], "user", "no", "full"]
     assert SMALL.digest in own.cli("image", "inspect", "docker.io/library/small").stdout
-    for history in (local(own, "history", "copy"), own.cli("-s", "test", "image", "history", "copy")):
+    for history in (local(own, "history", "copy"),
+                    own.cli("-s", "test", "image", "history", "copy")):
         assert [line[-6:] for line in history.stdout.splitlines()[1:]] == ["step 0", "step 1"]
     local(own, "push", "copy", f"{registry.host}/copy")
     assert registry.digest("copy") == SMALL.digest
@@ -132,7 +133,8 @@ def test_save_and_load_agree_with_skopeo(own, tmp_path):
     theirs, ours = tmp_path / "theirs.tar", tmp_path / "ours.tar"
     run(["skopeo", "--insecure-policy", "copy", f"oci:{SMALL.write(tmp_path / 'oci')}:image",
          f"oci-archive:{theirs}:named"])
-    assert json.loads(local(own, "load", "-i", theirs, "--json").stdout) == {"added": [SMALL.digest]}
+    loaded = local(own, "load", "-i", theirs, "--json")
+    assert json.loads(loaded.stdout) == {"added": [SMALL.digest]}
     local(own, "save", "named", "-o", ours)
     run(["skopeo", "--insecure-policy", "copy", f"oci-archive:{ours}", f"dir:{tmp_path}/out"])
     assert (tmp_path / "out/manifest.json").read_bytes() == SMALL.manifest
@@ -199,7 +201,8 @@ def test_tls_and_a_password(make_server, tmp_path):
     run(["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256",
          "-nodes", "-keyout", key, "-out", certificate, "-subj", "/CN=test", "-addext",
          "subjectAltName=IP:127.0.0.1"])
-    users.write_text("ana:" + run(["perl", "-e", "print crypt 'p:ss', '$2b$04$' . '.' x 22"]).stdout)
+    hashed = run(["perl", "-e", "print crypt 'p:ss', '$2b$04$' . '.' x 22"]).stdout
+    users.write_text(f"ana:{hashed}")
     with Registry(http={"tls": {"key": str(key), "certificate": str(certificate)}},
                   auth={"htpasswd": {"realm": "test", "path": str(users)}}) as registry:
         ref = registry.add("private", SMALL, "--dest-creds=ana:p:ss")

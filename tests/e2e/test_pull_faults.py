@@ -120,7 +120,8 @@ def test_a_bomb(puller, standin):
 def test_a_full_disk(make_server, standin):
     server = make_server(start=False)
     (server.state / "images").mkdir(parents=True)
-    server.prefix = ["unshare", "-m", "sh", "-c", 'mount -t tmpfs -o size=1m none "$0" && exec "$@"',
+    server.prefix = ["unshare", "-m", "sh", "-c",
+                     'mount -t tmpfs -o size=1m none "$0" && exec "$@"',
                      str(server.state / "images")]
     server.start()
     seen = types.SimpleNamespace(
@@ -138,8 +139,8 @@ def test_a_token_is_fetched_renewed_and_shown_to_no_other_host(puller, standin, 
     image, tokens = fresh(), []
     basic = base64.b64encode(b"ana:hunter2").decode()
     helper = puller.home / "docker-credential-test"
-    helper.write_text(f'#!/bin/sh\n[ "$1 $(cat)" = "get {standin.host}" ] || exit 1\necho noise >&2\n'
-                      'echo \'{"Username": "ana", "Secret": "hunter2"}\'\n')
+    helper.write_text(f'#!/bin/sh\n[ "$1 $(cat)" = "get {standin.host}" ] || exit 1\n'
+                      'echo noise >&2\necho \'{"Username": "ana", "Secret": "hunter2"}\'\n')
     helper.chmod(0o755)
     (puller.home / ".docker/config.json").write_text(json.dumps({
         "auths": {"auths": {standin.host: {"auth": basic}}},
