@@ -3,9 +3,9 @@
 
 #include <sys/param.h>
 
-#include "actors/audit/journal.h"
 #include "actors/runtime/worker.h"
 #include "base/file.h"
+#include "base/journal.h"
 #include "base/log.h"
 #include "base/text.h"
 

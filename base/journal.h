@@ -13,3 +13,5 @@ enum {
 
 // Appends whole lines durably, or nothing.
 bool journal_append(const char *path, const buf_t *lines, err_t *err);
+// The same, but they outlast only the process, and not a power cut.
+bool journal_append_unflushed(const char *path, const buf_t *lines, err_t *err);

@@ -1,8 +1,8 @@
 // The audit log's files.
 #include <unistd.h>
 
-#include "actors/audit/journal.h"
 #include "base/file.h"
+#include "base/journal.h"
 #include "tests/unit/unit.h"
 
 static void append(const char *path, const char *text)

@@ -1,4 +1,4 @@
-#include "actors/audit/journal.h"
+#include "base/journal.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -28,7 +28,7 @@ static bool end_last_line(int fd, off_t size)
 }
 
 // The file is opened for each batch, so an administrator can move it away at any time.
-bool journal_append(const char *path, const buf_t *lines, err_t *err)
+static bool append(const char *path, const buf_t *lines, bool flush, err_t *err)
 {
     struct stat file;
     if (stat(path, &file) == 0 && (size_t)file.st_size + buf_len(lines) > JOURNAL_FILE_MAX &&
@@ -38,10 +38,20 @@ bool journal_append(const char *path, const buf_t *lines, err_t *err)
     if (fd < 0 || fstat(fd, &file) != 0)
         return err_errno(err, "cannot open %s", path);
     if (end_last_line(fd, file.st_size) && fd_write_all(fd, buf_data(lines), buf_len(lines)) &&
-        fdatasync(fd) == 0)
+        (!flush || fdatasync(fd) == 0))
         return true;
     err_errno(err, "cannot write %s", path);
     if (ftruncate(fd, file.st_size) != 0)
         err_errno(err, "cannot write or shorten %s", path);
     return false;
+}
+
+bool journal_append(const char *path, const buf_t *lines, err_t *err)
+{
+    return append(path, lines, true, err);
+}
+
+bool journal_append_unflushed(const char *path, const buf_t *lines, err_t *err)
+{
+    return append(path, lines, false, err);
 }
