@@ -4,4 +4,4 @@
 #include "actors/vmm/vmm.h"
 
 // Lists them, and works out which ones "detect" and `default_backend` mean on this host.
-bool backends_choose(const server_config_t *config, backends_t *backends, err_t *err);
+bool backends_choose(server_config_t *config, backends_t *backends, err_t *err);

@@ -40,10 +40,14 @@ static void check_backends(doctor_t *self, const backends_t *backends)
         const driver_t *driver = *each;
         err_t err;
         const char *how;
-        if (driver->check(server_config_backend(self->config, driver->name), &how, &err))
+        const backend_config_t *config = server_config_backend(self->config, driver->name);
+        bool fatal = true;
+        if (driver->check(config, &how, &err) &&
+            (!driver->diagnose || driver->diagnose(config, &fatal, &err)))
             report(self, PASS, driver->name, "%s", how);
         else
-            report(self, driver == backends->fallback ? FAIL : WARN, driver->name, "%s", err.text);
+            report(self, fatal && driver == backends->fallback ? FAIL : WARN, driver->name, "%s",
+                   err.text);
     }
 }
 

@@ -11,7 +11,7 @@ foreach(shared base/buf base/clock base/err base/file base/http_server base/json
                base/os_linux base/relay base/sock base/strv base/text base/textfile base/units
                base/yaml base/yaml_getters proto/agentproto proto/bus proto/envelope proto/errors
                proto/json_scan proto/proxy proto/uuid extensions/sdk/agent_link extensions/sdk/error
-               extensions/sdk/message extensions/sdk/publisher base/freeze proto/bundled
+               extensions/sdk/message extensions/sdk/publisher base/freeze base/chunks proto/bundled
                proto/traces)
   list(APPEND sources ${PROJECT_SOURCE_DIR}/${shared}.c)
 endforeach()

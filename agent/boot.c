@@ -14,6 +14,7 @@
 #include <linux/vm_sockets.h>
 
 #include "agent/cmdline.h"
+#include "agent/dhcp.h"
 #include "agent/disks.h"
 #include "agent/init.h"
 #include "agent/network.h"
@@ -21,7 +22,10 @@
 #include "base/file.h"
 #include "base/log.h"
 
-#define CMDLINE_MAX (64 * KIB)
+enum {
+    CONSOLE_TRIES = 500,
+    CONSOLE_POLL_US = 2000,
+};
 
 static _Noreturn void give_up(int code, const err_t *err)
 {
@@ -65,6 +69,18 @@ static void load_modules(const char *folder)
     }
 }
 
+// The console is one of these devices, and appears a moment after its driver.
+static void attach_pci(void)
+{
+    load_modules("/modules/pci");
+    autoclose int console = -1;
+    for (int i = 0; i < CONSOLE_TRIES && (console = open("/dev/console", O_RDWR | O_NOCTTY)) < 0;
+         i++)
+        usleep(CONSOLE_POLL_US);
+    for (int fd = 0; console >= 0 && fd < 3; fd++)
+        dup2(console, fd);
+}
+
 // The child keeps the initramfs as its root while we move on to the disks.
 static pid_t start_network(const cmdline_t *cmdline)
 {
@@ -98,17 +114,16 @@ static bool listen_on_vsock(listeners_t *listeners, err_t *err)
 void boot_run(void)
 {
     err_t err;
-    buf_t text = {0};
     if (!mount_early("devtmpfs", "/dev", &err))
         give_up(BOOT_NO_KERNEL_SUPPORT, &err);
     open_console();
-    if (!mount_early("proc", "/proc", &err) ||
-        !file_read("/proc/cmdline", CMDLINE_MAX, &text, &err))
+    if (!mount_early("proc", "/proc", &err))
         give_up(BOOT_NO_KERNEL_SUPPORT, &err);
-    autofree char *words = buf_take(&text);
-    cmdline_t cmdline = cmdline_parse(words);
+    const cmdline_t cmdline = *cmdline_get();
 
     load_modules("/modules");
+    if (cmdline.pci)
+        attach_pci();
     pid_t network = start_network(&cmdline);
     // Listening early lets the host's call wait in the backlog, to be answered without delay.
     listeners_t listeners = serve_ports();
@@ -117,9 +132,13 @@ void boot_run(void)
     unlink("/init");
     if (!disks_enter_root(cmdline.lower, cmdline.upper, &err))
         give_up(err.code, &err);
-    if (init_prepare(cmdline.name ? cmdline.name : "shed", cmdline.id, cmdline.dns, &err)) {
+    // Until there is a lease, this stands in place of whatever resolver the image names.
+    const char *dns = cmdline.dhcp ? "127.0.0.1" : cmdline.dns;
+    if (init_prepare(cmdline.name ? cmdline.name : "shed", cmdline.id, dns, &err)) {
         if (network > 0)
             waitpid(network, NULL, 0);
+        if (cmdline.dhcp)
+            dhcp_start(&cmdline);
         init_run(&listeners, &err);
     }
     give_up(BOOT_SWITCH_ROOT, &err);

@@ -2,7 +2,10 @@
 
 #include <string.h>
 
+#include "agent/cmdline.h"
 #include "agent/link.h"
+#include "agent/process.h"
+#include "base/chunks.h"
 #include "base/relay.h"
 #include "proto/proxy.h"
 
@@ -10,6 +13,7 @@
 #define LAST_WORDS_S 30.0
 
 static relays_t *relays;
+static chunks_t *chunks; // NULL unless the hypervisor needs them
 static size_t open_calls;
 
 static void end(call_t *self)
@@ -78,8 +82,11 @@ static void on_deadline(UNUSED struct ev_loop *loop, ev_timer *watcher, UNUSED i
 
 void call_open(const settings_t *settings, int fd, call_line_fn *on_line)
 {
-    if (!relays)
+    if (!relays) {
         relays = relays_new(EV_DEFAULT);
+        if (settings->guest && !process_shares_kernel() && cmdline_get()->chunks)
+            chunks = chunks_new(EV_DEFAULT, CHUNKS_GUEST);
+    }
     call_t *self = xcalloc(1, sizeof *self);
     *self = (call_t){.settings = settings, .fd = fd, .on_line = on_line};
     ev_io_init(&self->reader, on_readable, fd, EV_READ);
@@ -107,7 +114,16 @@ void call_refuse(call_t *self, const char *format, ...)
 void call_join(call_t *self, int fd)
 {
     io_watch(&self->reader, false);
-    relay_start(relays, (relay_side_t){fd_take(&self->fd), "OK\n", strlen("OK\n")},
+    err_t err;
+    const char *answer = chunks ? "" : "OK\n";
+    int host = chunks ? chunks_open(chunks, &self->fd, "OK " PROXY_CHUNKED "\n", &err)
+                      : fd_take(&self->fd);
+    if (host < 0) {
+        fd_close(&fd);
+        call_refuse(self, "%s", err.text);
+        return;
+    }
+    relay_start(relays, (relay_side_t){host, answer, strlen(answer)},
                 (relay_side_t){fd, buf_data(&self->in), buf_len(&self->in)}, NULL, NULL);
     end(self);
 }

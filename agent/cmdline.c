@@ -2,7 +2,10 @@
 
 #include <string.h>
 
+#include "base/file.h"
 #include "base/text.h"
+
+#define CMDLINE_MAX (64 * KIB)
 
 static const char *or_null(const char *text)
 {
@@ -43,8 +46,28 @@ cmdline_t cmdline_parse(char *text)
             cmdline.mtu = (int)mtu;
         else if (str_equal(key, "shed.shares"))
             cmdline.shares = true;
+        else if (str_equal(key, "shed.pci"))
+            cmdline.pci = true;
+        else if (str_equal(key, "shed.chunks"))
+            cmdline.chunks = true;
+        else if (str_equal(key, "shed.exit"))
+            cmdline.exit = value;
+        else if (str_equal(key, "ip") && str_equal(value, "dhcp"))
+            cmdline.dhcp = true;
         else if (str_equal(key, "ip"))
             parse_ip(value, &cmdline);
     }
     return cmdline;
+}
+
+const cmdline_t *cmdline_get(void)
+{
+    static char *words;
+    static cmdline_t cmdline;
+    autobuf buf_t text = {0};
+    if (!words && file_read("/proc/cmdline", CMDLINE_MAX, &text, &(err_t){0})) {
+        words = buf_take(&text);
+        cmdline = cmdline_parse(words);
+    }
+    return &cmdline;
 }

@@ -7,9 +7,15 @@
 typedef struct {
     const char *name, *id, *upper, *lower;
     int mtu;
-    bool shares;                                            // whether it has virtiofs devices
+    bool shares;      // whether it mounts host directories
+    bool pci;         // whether its devices and console are on PCI
+    bool chunks;      // whether streams to the host need base/chunks.h
+    bool dhcp;        // ip=dhcp
+    const char *exit; // "reboot" or "poweroff", if only that ends the machine
     const char *address, *gateway, *netmask, *device, *dns; // from ip=
 } cmdline_t;
 
 // Cuts `text` up in place, and points into it.
 cmdline_t cmdline_parse(char *text);
+// That of the running kernel. In a container it is the host's.
+const cmdline_t *cmdline_get(void);

@@ -127,6 +127,11 @@ static bool write_resolver(const char *etc, const char *dns, bool first_boot)
     return put(etc, "resolv.conf", text);
 }
 
+void identity_set_resolver(const char *etc, const char *dns)
+{
+    write_resolver(etc, dns, false);
+}
+
 char *identity_write(const char *etc, const char *name, const char *id, const char *dns)
 {
     mkdir(etc, 0755);

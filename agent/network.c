@@ -1,6 +1,7 @@
 #include "agent/network.h"
 
 #include <arpa/inet.h>
+#include <errno.h>
 #include <fcntl.h>
 #include <net/if.h>
 #include <net/route.h>
@@ -57,7 +58,8 @@ static bool set_gateway(int fd, const char *gateway, err_t *err)
                             .rt_genmask.sa_family = AF_INET,
                             .rt_flags = RTF_UP | RTF_GATEWAY};
     return parse_address(gateway, &route.rt_gateway, err) &&
-           (ioctl(fd, SIOCADDRT, &route) == 0 || err_errno(err, "cannot route by %s", gateway));
+           (ioctl(fd, SIOCADDRT, &route) == 0 || errno == EEXIST ||
+            err_errno(err, "cannot route by %s", gateway));
 }
 
 // The host carries no IPv6, so the card would call for a router for ever. A kernel without IPv6 has
@@ -79,6 +81,8 @@ bool network_configure(const cmdline_t *cmdline, err_t *err)
         return false;
     const char *card = cmdline->device ? cmdline->device : "eth0";
     disable_ipv6(card);
+    if (cmdline->dhcp && !bring_up(fd, card, err))
+        return false;
     if (cmdline->address &&
         !(set_address(fd, card, SIOCSIFADDR, cmdline->address, err) &&
           (!cmdline->netmask || set_address(fd, card, SIOCSIFNETMASK, cmdline->netmask, err)) &&

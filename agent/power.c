@@ -6,6 +6,7 @@
 #include <termios.h>
 #include <unistd.h>
 
+#include "agent/cmdline.h"
 #include "agent/process.h"
 #include "base/mem.h"
 
@@ -40,7 +41,7 @@ void power_shut_down(void)
 void power_cut(void)
 {
     tcdrain(STDERR_FILENO);
-    reboot(RB_POWER_OFF);
+    reboot(str_equal(cmdline_get()->exit, "reboot") ? RB_AUTOBOOT : RB_POWER_OFF);
     // Where that is not allowed, the exit of process 1 ends the guest.
     _exit(0);
 }

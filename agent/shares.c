@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "agent/account.h"
+#include "agent/fuse.h"
 #include "base/file.h"
 
 #define PROBLEM_MAX (4 * KIB)
@@ -37,8 +38,9 @@ bool shares_mount(const json_t *request, err_t *err)
 {
     const char *type = json_get_string(request, "type"), *tag = json_get_string(request, "tag");
     const char *target = json_get_string(request, "target");
-    bool bind = str_equal(type, "bind");
-    if ((!bind && !str_equal(type, "virtiofs")) || str_empty(tag) || !target || *target != '/')
+    bool bind = str_equal(type, "bind"), fuse = str_equal(type, "fuse");
+    if ((!bind && !fuse && !str_equal(type, "virtiofs")) || str_empty(tag) || !target ||
+        *target != '/')
         return err_set(err, "a mount needs a known type, a tag and an absolute target");
     autofree char *waiting = path_join(SHARES_WAITING, tag);
     autobuf buf_t problem = {0};
@@ -50,6 +52,8 @@ bool shares_mount(const json_t *request, err_t *err)
     unsigned long flags = MS_NOSUID | MS_NODEV;
     if (json_is_true(json_object_get(request, "readonly")))
         flags |= MS_RDONLY;
+    if (fuse)
+        return fuse_mount(tag, target, flags, err);
     if (mount(bind ? waiting : tag, target, type, bind ? MS_BIND : flags, NULL) == 0)
         return true;
     return errno == ENODEV ? err_set(err, "the guest's kernel has no %s", type)

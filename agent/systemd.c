@@ -10,13 +10,17 @@
 #include <sys/un.h>
 #include <unistd.h>
 
+#include "agent/cmdline.h"
+#include "agent/identity.h"
 #include "agent/power.h"
 #include "agent/process.h"
 #include "base/buf.h"
 #include "base/log.h"
+#include "base/strv.h"
 
 #define IMAGE_INIT "/sbin/init"
 #define BOOTED_MARK "/run/systemd/system"
+#define OVERRIDES "/run/systemd/system.control"
 #define BUS_SOCKET "/run/dbus/system_bus_socket"
 
 static const struct sockaddr_un bus_address = {AF_UNIX, BUS_SOCKET};
@@ -81,6 +85,23 @@ static int open_bus(int subscriber)
     return fd_take(&bus);
 }
 
+// Whichever way the guest shuts down, its last step is the one that ends the machine.
+static void redirect_endings(const char *exit)
+{
+    autofree char *unit = xasprintf("[Unit]\nDescription=End the shed\nDefaultDependencies=no\n"
+                                    "Requires=shutdown.target umount.target final.target\n"
+                                    "After=shutdown.target umount.target final.target\n"
+                                    "SuccessAction=%s-force\n",
+                                    exit);
+    mkdir(OVERRIDES, 0755);
+    for (const char *const *verb = STRINGS("poweroff", "halt", "reboot"); *verb; verb++) {
+        autofree char *path = xasprintf(OVERRIDES "/systemd-%s.service", *verb);
+        err_t err;
+        if (!identity_put_file(path, unit, &err))
+            log_warn("%s", err.text);
+    }
+}
+
 int systemd_make_subscriber(void)
 {
     return socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
@@ -92,6 +113,8 @@ void systemd_become(int subscriber)
     if (!program || !str_ends(program, "/systemd"))
         return;
     autoclose int bus = open_bus(subscriber);
+    if (!process_shares_kernel() && cmdline_get()->exit)
+        redirect_endings(cmdline_get()->exit);
     // Process 1 drops a signal that it does not expect yet, unless the signal is blocked.
     sigset_t held;
     sigemptyset(&held);

@@ -129,6 +129,7 @@ static void configure(transfer_t *transfer)
     for (const char *const *header = request->headers; header && *header; header++)
         transfer->headers = curl.slist_append(transfer->headers, *header);
     curl.easy_setopt(handle, CURLOPT_URL, request->url);
+    curl.easy_setopt(handle, CURLOPT_UNIX_SOCKET_PATH, request->unix_socket);
     curl.easy_setopt(handle, CURLOPT_PATH_AS_IS, 1L);
     curl.easy_setopt(handle, CURLOPT_CUSTOMREQUEST, request->method);
     curl.easy_setopt(handle, CURLOPT_HTTPHEADER, transfer->headers);

@@ -16,6 +16,7 @@ typedef enum {
 
 typedef struct {
     const char *method, *url;
+    const char *unix_socket;    // if set, dialled in place of the URL's host
     const char *const *headers; // "Name: value"; may be NULL
     const char *body;           // NULL for none
     int64_t connect_timeout_ms;

@@ -39,8 +39,10 @@ char *proc_find(const char *name)
     if (strchr(name, '/'))
         return access(name, X_OK) == 0 ? path_absolute(name) : NULL;
     const char *path = getenv("PATH");
-    autofree char *folders =
-        xasprintf("%s:/usr/local/sbin:/usr/sbin:/sbin", path ? path : "/usr/bin:/bin");
+    // Homebrew keeps mkfs.ext4 off PATH, and launchd leaves Homebrew off it.
+    autofree char *folders = xasprintf("%s:/usr/local/sbin:/usr/sbin:/sbin:/opt/homebrew/bin:"
+                                       "/opt/homebrew/opt/e2fsprogs/sbin",
+                                       path ? path : "/usr/bin:/bin");
     char *found = NULL;
     for (char *rest = folders; rest && !found;) {
         const char *folder = strsep(&rest, ":");

@@ -13,6 +13,9 @@
 #define PROXY_PORTS "PORTS"             // -> OK, then one PORTS line
 #define PROXY_WATCH_PORTS "WATCH-PORTS" // -> OK, then a PORTS line now and at each change
 
+// "OK CHUNKED", to CONNECT or CLAIM, says that the stream comes as base/chunks.h has it.
+#define PROXY_CHUNKED "CHUNKED"
+
 // What the Connect API upgrades to.
 #define CONNECT_PROTOCOL "shed-tcp"
 

@@ -25,6 +25,8 @@ static const field_t fields[] = {
     {KEY(created_at, "created_at"), TEXT, true},
     {KEY(backend, "backend"), TEXT, true},
     {KEY(ip_address, "ip_address"), TEXT, false},
+    {KEY(tap_device, NULL), TEXT, false},
+    {KEY(cid, NULL), NUMBER, false},
     {KEY(cpus, "cpus"), NUMBER, false},
     {KEY(memory_mb, "memory_mb"), NUMBER, false},
     {KEY(pid, "pid"), NUMBER, false},

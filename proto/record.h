@@ -25,6 +25,8 @@ typedef struct {
     int64_t upper_size_bytes;
     char *image, *lower_digest;
     char *ip_address;
+    char *tap_device; // with the address and the CID, a firecracker shed's until it is deleted
+    int64_t cid;
     char *repo;        // without any credentials
     char *landing_dir; // NULL for the guest's home
     mount_list_t project_mounts;

@@ -9,6 +9,7 @@
 
 #include "base/clock.h"
 #include "base/file.h"
+#include "base/subnet.h"
 #include "base/text.h"
 #include "base/version.h"
 #include "base/yaml.h"
@@ -238,6 +239,42 @@ READER(read_address)
     return true;
 }
 
+// It becomes part of nftables rules and of ip's arguments.
+READER(read_link_name)
+{
+    static const char allowed[] =
+        "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_";
+    char **name = field;
+    return read_text(self, key, value, name, err) &&
+           ((**name != '-' && !(*name)[strspn(*name, allowed)] &&
+             strlen(*name) <= (size_t)key->max) ||
+            yaml_fail(value, err, "must be at most %d letters, digits, '-' and '_'",
+                      (int)key->max));
+}
+
+READER(read_gateway)
+{
+    char **text = field;
+    subnet_t subnet;
+    return read_text(self, key, value, text, err) &&
+           ((subnet_parse(*text, &subnet) && (subnet.address & ~subnet.mask) &&
+             subnet.address + 1 < subnet_broadcast(&subnet)) ||
+            yaml_fail(value, err,
+                      "must be the bridge's own address and a prefix length from 8 to 30, with "
+                      "room for sheds above it, such as 172.30.0.1/24"));
+}
+
+READER(read_resolver)
+{
+    char **text = field;
+    struct in_addr address;
+    return read_text(self, key, value, text, err) &&
+           (!*text ||
+            (inet_pton(AF_INET, *text, &address) == 1 &&
+             ntohl(address.s_addr) >> 24 != IN_LOOPBACKNET) ||
+            yaml_fail(value, err, "must be an IPv4 address that is not on loopback"));
+}
+
 static bool is_terminal_name(const char *name)
 {
     return !str_empty(name) && strlen(name) <= TEXT_MAX && !strpbrk(name, "= \t\n");
@@ -339,14 +376,9 @@ READER(reject)
     return yaml_fail(value, err, "this key is no longer accepted; %s", key->advice);
 }
 
-// A key of the Go shed that has no effect here. Only its rejected keys are looked at.
+// A key of the Go shed that has no effect here.
 READER(ignore)
 {
-    for (size_t i = 0; i < value->count; i++) {
-        const config_key_t *inner = find_key(key->keys, value->items[i]->key);
-        if (inner && inner->read == reject && yaml_is_set(value->items[i]))
-            return reject(self, inner, value->items[i], NULL, err);
-    }
     bool empty = value->count == 0 && str_empty(value->text);
     return empty || warn(self, value, "this version of shed-server does not act on this key");
 }
@@ -527,8 +559,6 @@ READER(read_http_names)
     {"stop_timeout", read_duration, BACKEND(stop_timeout_ms), stop, SECOND_MS, 30 * MINUTE_MS}
 // clang-format on
 
-static const config_key_t absent_backend_keys[] = {COMMON_BACKEND_KEYS, {0}};
-
 static const config_key_t qemu_keys[] = {
     COMMON_BACKEND_KEYS,
     TIMEOUT_KEYS("120s", "30s"),
@@ -542,6 +572,28 @@ static const config_key_t container_keys[] = {
     TIMEOUT_KEYS("60s", "30s"),
     {"runc_path", read_program, BACKEND(program), "runc"},
     {"max_processes", read_int, BACKEND(max_processes), "8192", 64, 4194304},
+    {0},
+};
+
+static const config_key_t firecracker_keys[] = {
+    COMMON_BACKEND_KEYS,
+    TIMEOUT_KEYS("30s", "10s"),
+    {"firecracker_path", read_program, BACKEND(program), "firecracker"},
+    {"bridge_name", read_link_name, BACKEND(bridge_name), "shed-br0", .max = 15},
+    {"bridge_cidr", read_gateway, BACKEND(bridge_cidr), "172.30.0.1/24"},
+    {"tap_prefix", read_link_name, BACKEND(tap_prefix), "shed-tap", .max = 10}, // and "-1023"
+    {"vsock_base_cid", read_int, BACKEND(vsock_base_cid), "100", VSOCK_FIRST_CID, UINT16_MAX},
+    {"dns", read_resolver, BACKEND(dns)},
+    {0},
+};
+
+static const config_key_t vz_keys[] = {
+    {"socket_dir", read_path, BACKEND(socket_dir)}, // first, as the others ignore it
+    COMMON_BACKEND_KEYS,
+    TIMEOUT_KEYS("60s", "10s"),
+    {"vfkit_path", read_program, BACKEND(program), "vfkit"},
+    IGNORED("initrd_path"),
+    IGNORED("tcp_proxy_port"),
     {0},
 };
 
@@ -606,8 +658,8 @@ static const config_key_t top_keys[] = {
     {"auth", read_block, .keys = auth_keys},
     {"qemu", read_block, TOP(config.qemu), .keys = qemu_keys},
     {"container", read_block, TOP(config.container), .keys = container_keys},
-    {"firecracker", ignore, .keys = absent_backend_keys},
-    {"vz", ignore, .keys = absent_backend_keys},
+    {"firecracker", read_block, TOP(config.firecracker), .keys = firecracker_keys},
+    {"vz", read_block, TOP(config.vz), .keys = vz_keys},
     {"default_image", reject, .advice = "move it into the backend's block, such as qemu:"},
     {"public_exposure", reject, .advice = "use bind_address and auth.mode"},
     IGNORED("https_port"),
@@ -645,8 +697,9 @@ static void apply_defaults(loader_t *self, const config_key_t *keys, char *base)
 
 static void free_fields(const config_key_t *keys, char *base)
 {
-    static reader_t *const keep_strings[] = {read_text,  read_path,   read_program,
-                                             read_image, read_choice, read_address};
+    static reader_t *const keep_strings[] = {read_text,      read_path,    read_program,
+                                             read_image,     read_choice,  read_address,
+                                             read_link_name, read_gateway, read_resolver};
     for (const config_key_t *key = keys; key->name; key++) {
         if (key->read == read_block)
             free_fields(key->keys, base + key->offset);
@@ -789,7 +842,8 @@ const backend_config_t *server_config_backend_at(const server_config_t *config, 
 const backend_config_t *server_config_default_backend(const server_config_t *config)
 {
     const backend_config_t *named = server_config_backend(config, config->default_backend);
-    return named ? named : &config->qemu;
+    const char *detected = config->detected_backend ? config->detected_backend : "qemu";
+    return named ? named : server_config_backend(config, detected);
 }
 
 const char *backend_config_image(const backend_config_t *block, const char *name)

@@ -9,6 +9,10 @@
 #include "base/strv.h"
 #include "proto/mounts.h"
 
+enum {
+    VSOCK_FIRST_CID = 3 // that a guest can have
+};
+
 // The block of one backend.
 typedef struct {
     const char *name;
@@ -24,6 +28,11 @@ typedef struct {
     int guest_mtu;     // 0 leaves it to the backend
     char *accel;       // qemu: "auto", "kvm" or "tcg"
     int max_processes; // container
+    char *socket_dir;  // vz; may be NULL
+    // firecracker
+    char *bridge_name, *bridge_cidr, *tap_prefix;
+    char *dns; // NULL for the host's
+    int vsock_base_cid;
 } backend_config_t;
 
 typedef struct {
@@ -35,15 +44,16 @@ typedef struct {
     int http_port, ssh_port;
     strv_t http_names; // what clients may call the server, beside the machine's own names
     int64_t http_read_timeout_ms;
-    char *default_backend; // a backend's name, or "detect"
-    strv_t term_mappings;  // "FROM=TO"
-    strv_t extensions;     // the namespaces of those that are enabled
-    strv_t env;            // "NAME=value", from env_file; secret
-    strv_t known_hosts;    // lines for a guest's ssh
-    mount_list_t mounts;   // for every shed
-    bool confines_mounts;  // whether clients' directories must lie in one of mount_roots
+    char *default_backend;        // a backend's name, or "detect"
+    const char *detected_backend; // what "detect" means here, once the program has looked
+    strv_t term_mappings;         // "FROM=TO"
+    strv_t extensions;            // the namespaces of those that are enabled
+    strv_t env;                   // "NAME=value", from env_file; secret
+    strv_t known_hosts;           // lines for a guest's ssh
+    mount_list_t mounts;          // for every shed
+    bool confines_mounts;         // whether clients' directories must lie in one of mount_roots
     strv_t mount_roots;
-    backend_config_t qemu, container;
+    backend_config_t qemu, container, firecracker, vz;
     strv_t warnings; // for whoever loaded the file to show
 } server_config_t;
 

@@ -1,7 +1,9 @@
 #include "actors/edge/errand.h"
 
+#include "base/chunks.h"
 #include "base/text.h"
 #include "proto/agentproto.h"
+#include "proto/proxy.h"
 
 enum {
     READ_BYTES = 64 * 1024,
@@ -15,6 +17,7 @@ struct errands {
     struct ev_loop *loop;
     zlistx_t *list;
     const strv_t *env;
+    chunks_t *chunks;
 };
 
 typedef struct {
@@ -184,6 +187,21 @@ static void follow(errand_t *self, int fd)
     ev_io_start(self->errands->loop, &self->io);
 }
 
+// Whoever asked gets the bare stream, whatever the connection carries.
+static void hand_over(errand_t *self, int fd, const char *answer)
+{
+    err_t err;
+    bool chunked = str_equal(answer, PROXY_CHUNKED);
+    autoclose int wire = fd;
+    int stream = chunked ? chunks_open(self->errands->chunks, &wire, "", &err) : fd_take(&wire);
+    if (stream < 0) {
+        fail(self, ERR_CONNECT_FAILED, err.text);
+        return;
+    }
+    request_reply(self->request, MSG(guest_stream, .fd = stream, .answer = chunked ? "" : answer));
+    end(self);
+}
+
 static void on_dialled(void *context, int fd, const char *answer, const err_t *err)
 {
     errand_t *self = context;
@@ -193,8 +211,7 @@ static void on_dialled(void *context, int fd, const char *answer, const err_t *e
     } else if (self->run) {
         follow(self, fd);
     } else {
-        request_reply(self->request, MSG(guest_stream, .fd = fd, .answer = answer));
-        end(self);
+        hand_over(self, fd, answer);
     }
 }
 
@@ -268,7 +285,7 @@ void errand_proxy(errands_t *errands, request_t *request, const endpoint_t *endp
 errands_t *errands_new(struct ev_loop *loop, const strv_t *env)
 {
     errands_t *self = xcalloc(1, sizeof *self);
-    *self = (errands_t){loop, zlistx_new(), env};
+    *self = (errands_t){loop, zlistx_new(), env, chunks_new(loop, CHUNKS_HOST)};
     return self;
 }
 
@@ -277,5 +294,6 @@ void errands_destroy(errands_t **errands)
     for (errand_t *errand; (errand = zlistx_first((*errands)->list));)
         end(errand);
     zlistx_destroy(&(*errands)->list);
+    chunks_destroy(&(*errands)->chunks);
     free_at(errands);
 }

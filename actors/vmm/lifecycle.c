@@ -85,8 +85,9 @@ static bool observe(lifecycle_t *shed)
 {
     record_t *record = &shed->record;
     bool changed = processes_observe(&shed->instance, record);
-    str_set(&record->ip_address,
-            record->status == SHED_RUNNING ? shed->driver->guest_address : NULL);
+    if (shed->driver->guest_address)
+        str_set(&record->ip_address,
+                record->status == SHED_RUNNING ? shed->driver->guest_address : NULL);
     return changed;
 }
 
@@ -107,12 +108,16 @@ static bool launch(lifecycle_t *shed, const msg_image_ready_t *image, err_t *err
                        shed->driver->name);
     if (!foreign_note(shed, foreign, err) || !shares_gather(shed, err))
         return false;
+    if (shed->driver->reserve &&
+        !shed->driver->reserve(&shed->instance, shed->config, &shed->record, err))
+        return false;
     autoclose int console = processes_start_console(&shed->instance, err);
     const machine_t machine = {
         .name = shed->record.name,
         .id = shed->record.id,
         .dir = shed->instance.dir,
         .config = shed->config,
+        .record = &shed->record,
         .cpus = (int)shed->record.cpus,
         .memory_mb = (int)shed->record.memory_mb,
         .upper = shed->instance.upper,
@@ -329,6 +334,8 @@ bool lifecycle_adopt(lifecycle_t *shed, err_t *err)
     worker_shield(shed->worker);
     if (!is_running(shed) || processes_lost(&shed->instance, MACHINE_LINK))
         return lifecycle_stop(shed, err);
+    if (shed->driver->is_unstarted && shed->driver->is_unstarted(shed->instance.dir))
+        return halt(shed, err) && lifecycle_stop(shed, err);
     // Work done in it would land on its own disk, and be hidden by the mounts at its next start.
     if (shares_unmounted(shed)) {
         log_warn("shed '%s' was cut off before its mounts; stopping it", shed->record.name);
@@ -346,6 +353,9 @@ bool lifecycle_delete(lifecycle_t *shed, err_t *err)
     worker_shield(shed->worker);
     if (is_running(shed) && shares_served(shed))
         shares_flush(shed, brief_patience(shed));
-    return instance_condemn(&shed->instance, err) && halt(shed, err) &&
-           instance_remove(&shed->instance, err);
+    if (!instance_condemn(&shed->instance, err) || !halt(shed, err))
+        return false;
+    if (shed->driver->forget)
+        shed->driver->forget(&shed->instance, shed->config, &shed->record);
+    return instance_remove(&shed->instance, err);
 }

@@ -80,6 +80,11 @@ static bool check_room(const lifecycle_t *shed, const host_mount_t *mount, err_t
                            mount->target);
     if (!shed->driver->share_type)
         return err_set(err, "the %s backend cannot mount directories", shed->driver->name);
+    if (mount->readonly && shed->driver->shares_only_writable)
+        return err_set(err,
+                       "the %s backend cannot keep a guest from writing to it; share a copy, "
+                       "without 'readonly'",
+                       shed->driver->name);
     return !shed->driver->check_share || shed->driver->check_share(shares->count, err);
 }
 

@@ -77,8 +77,8 @@ def test_exposure_needs_consent(shed_server):
 def test_a_go_shed_file_loads_and_says_what_has_no_effect(shed_server):
     done = shed_server(GO_CONFIG)
     assert done.returncode == 0
-    idle = re.findall(r": (\w+): this version of shed-server does not act", done.stderr)
-    assert idle == ["firecracker"]
+    idle = re.findall(r": ([\w.]+): this version of shed-server does not act", done.stderr)
+    assert idle == ["firecracker.instance_dir"]
     assert "unknown" not in done.stderr
 
 

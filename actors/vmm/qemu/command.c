@@ -3,6 +3,7 @@
 
 #include <inttypes.h>
 
+#include "actors/vmm/boot.h"
 #include "actors/vmm/helpers/net/addresses.h"
 
 enum {
@@ -48,15 +49,7 @@ static char *kernel_line(const machine_t *machine, const qemu_run_t *run)
         // Otherwise each further processor spends a quarter of a second measuring this.
         strv_addf(&words, "lpj=%" PRId64, run->tsc_khz * 1000 / GUEST_HZ);
     }
-    if (machine->initrd)
-        strv_add(&words, "init=/sbin/init");
-    strv_addf(&words, "shed.name=%s", machine->name);
-    if (machine->id)
-        strv_addf(&words, "shed.id=%s", machine->id);
-    strv_extend(&words, STRINGS("shed.upper=/dev/vda", "shed.lower=/dev/vdb"));
-    strv_addf(&words, "shed.mtu=%d", run->mtu);
-    if (machine->shares.count)
-        strv_add(&words, "shed.shares=1");
+    boot_add_words(machine, run->mtu, &words);
     strv_addf(&words, "ip=%s::%s:%s::eth0:off:%s", NET_GUEST_ADDRESS, NET_GATEWAY_ADDRESS,
               NET_NETMASK, NET_DNS_ADDRESS);
     return strv_join(&words, " ");

@@ -37,7 +37,7 @@ static bool cpu_has(unsigned leaf, unsigned ecx_bit)
     return __get_cpuid(leaf, &eax, &ebx, &ecx, &edx) && (ecx & ecx_bit);
 }
 
-static bool kvm_usable(err_t *err)
+bool qemu_host_kvm_usable(err_t *err)
 {
     // Some cloud machines have a /dev/kvm without either, on which a stock kernel never boots.
     if (!cpu_has(1, CPUID_VMX) && !cpu_has(0x80000001, CPUID_SVM))
@@ -100,7 +100,7 @@ bool qemu_host_supported(err_t *err)
                    host.sysname, host.machine);
 }
 
-static bool kvm_usable(err_t *err)
+bool qemu_host_kvm_usable(err_t *err)
 {
     return qemu_host_supported(err);
 }
@@ -115,7 +115,7 @@ int64_t qemu_host_tsc_khz(void)
 bool qemu_host_choose_kvm(const char *accel, bool *kvm, err_t *err)
 {
     err_t why = {0};
-    *kvm = !str_equal(accel, "tcg") && kvm_usable(&why);
+    *kvm = !str_equal(accel, "tcg") && qemu_host_kvm_usable(&why);
     if (*kvm || !str_equal(accel, "kvm"))
         return true;
     return err_set(err, "qemu.accel is kvm, but %s; set it to auto to fall back on emulation",

@@ -4,17 +4,16 @@
 
 #include <sys/socket.h>
 
+#include "actors/vmm/boot.h"
 #include "actors/vmm/helpers/net/addresses.h"
 #include "actors/vmm/qemu/command.h"
 #include "actors/vmm/qemu/host.h"
-#include "actors/vmm/qemu/initrd.h"
 #include "actors/vmm/qemu/jail.h"
 #include "actors/vmm/qemu/virtiofs.h"
 #include "base/daemon.h"
 #include "base/file.h"
 #include "base/sock.h"
 
-#define AGENT "shed-agent"
 #define VSOCK_HELPER "shed-vsock"
 #define NET_HELPER "shed-net"
 
@@ -26,7 +25,7 @@ static bool find_programs(const backend_config_t *config, err_t *err)
                        "%s is not installed; install it (on Debian: sudo apt-get install "
                        "qemu-system-x86), or set qemu.qemu_path to where it is",
                        config->program);
-    for (const char *const *name = STRINGS(AGENT, VSOCK_HELPER, NET_HELPER); *name; name++) {
+    for (const char *const *name = STRINGS(BOOT_AGENT, VSOCK_HELPER, NET_HELPER); *name; name++) {
         autofree char *path = proc_find_own(*name, err);
         if (!path)
             return false;
@@ -92,12 +91,6 @@ static int start_net(const machine_t *machine, int mtu, err_t *err)
                         err);
 }
 
-static bool write_initrd(const machine_t *machine, const char *path, err_t *err)
-{
-    autofree char *agent = proc_find_own(AGENT, err);
-    return agent && initrd_write(path, machine->modules, agent, err);
-}
-
 // No other running shed has the pid of this one's shed-vsock.
 static bool plan_jail(const machine_t *machine, strv_t *options, err_t *err)
 {
@@ -111,10 +104,9 @@ static bool plan_jail(const machine_t *machine, strv_t *options, err_t *err)
 
 static bool launch(const machine_t *machine, err_t *err)
 {
-    autofree char *initrd = path_join(machine->dir, "initrd");
-    qemu_run_t run = {.initrd = machine->initrd ? machine->initrd : initrd};
-    if (!survey(machine->config, &run, err) ||
-        (!machine->initrd && !write_initrd(machine, initrd, err)))
+    autofree char *initrd = boot_initrd(machine, err);
+    qemu_run_t run = {.initrd = initrd};
+    if (!initrd || !survey(machine->config, &run, err))
         return false;
     autoclose int vsock = start_vsock(machine, err);
     if (vsock < 0)

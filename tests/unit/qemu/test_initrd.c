@@ -1,7 +1,7 @@
 // The initramfs, read back by GNU cpio.
 #include <sys/stat.h>
 
-#include "actors/vmm/qemu/initrd.h"
+#include "actors/vmm/initrd.h"
 #include "base/clock.h"
 #include "base/file.h"
 #include "base/proc.h"

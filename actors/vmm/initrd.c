@@ -1,5 +1,5 @@
 // Writes an initramfs. The kernel unpacks any number of "newc" cpio archives, one after another.
-#include "actors/vmm/qemu/initrd.h"
+#include "actors/vmm/initrd.h"
 
 #include <fcntl.h>
 #include <string.h>

@@ -1,0 +1,1 @@
+shed_room(shed_vz shed_vmm)
