@@ -2,6 +2,7 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "actors/backends.h"
 #include "actors/commands.h"
 #include "actors/store/layout/labels.h"
 #include "actors/store/layout/layout.h"
@@ -57,9 +58,12 @@ static bool choose(const backend_config_t *block, const char *variant, strv_t *i
 static bool run_pull_images(const args_t *args, err_t *err)
 {
     autoconfig server_config_t *config = server_config_load(args_value(args, "config"), err);
-    const backend_config_t *block = config ? server_config_default_backend(config) : NULL;
+    backends_t backends;
+    if (!config || !backends_choose(config, &backends, err))
+        return false;
+    const backend_config_t *block = server_config_default_backend(config);
     autostrv strv_t images = {0};
-    if (!config || !choose(block, args_value(args, "variant"), &images, err))
+    if (!choose(block, args_value(args, "variant"), &images, err))
         return false;
     size_t failed = 0;
     for (size_t i = 0; i < images.count; i++) {

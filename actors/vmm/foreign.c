@@ -45,7 +45,8 @@ bool foreign_runs(const lifecycle_t *shed)
     return path_exists(path);
 }
 
-static bool translate(const char *op, const json_t *arguments, strv_t *argv, err_t *err)
+static bool translate(const driver_t *driver, const char *op, const json_t *arguments, strv_t *argv,
+                      err_t *err)
 {
     if (str_equal(op, "sync")) {
         const json_t *paths = json_object_get(arguments, "paths");
@@ -53,8 +54,15 @@ static bool translate(const char *op, const json_t *arguments, strv_t *argv, err
         for (size_t i = 0; i < json_array_size(paths); i++)
             strv_add(argv, json_string_value(json_array_get(paths, i)));
     } else if (str_equal(op, "poweroff")) {
-        // A reboot ends the machine too, and needs no ACPI in its kernel.
-        strv_extend(argv, STRINGS("/bin/sh", "-c", AS_ROOT "run reboot"));
+        // A reboot ends most machines too, and needs no ACPI in their kernel.
+        strv_extend(
+            argv, STRINGS("/bin/sh", "-c",
+                          driver->survives_reboot ? AS_ROOT "run poweroff" : AS_ROOT "run reboot"));
+    } else if (str_equal(op, "mount") && str_equal(driver->share_type, SHARE_FUSE)) {
+        return err_set(err,
+                       "its image brings the Go shed's agent, which under %s mounts only by 9P, "
+                       "and this server has none; use the qemu backend, or another image",
+                       driver->name);
     } else if (str_equal(op, "mount")) {
         static const char script[] = AS_ROOT
             "run modprobe -q \"$1\"; [ -d \"$3\" ] || "
@@ -74,7 +82,7 @@ bool foreign_control(lifecycle_t *shed, const char *op, const json_t *arguments,
                      err_t *err)
 {
     autostrv strv_t argv = {0};
-    if (!translate(op, arguments, &argv, err))
+    if (!translate(shed->driver, op, arguments, &argv, err))
         return false;
     automsg msg_t *reply = worker_call(
         shed->worker, ACTOR_EDGE,

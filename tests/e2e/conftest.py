@@ -18,18 +18,21 @@ import itertools
 
 import pytest
 
-from harness import CONTAINERS_RUN, FAST_BACKEND, Server
+from harness import CONTAINERS_RUN, FAST_BACKEND, HYPERVISORS, Server
 
 MARKERS = {
-    "every_backend": (["container", "qemu"], "depends on the transport, so it runs on each"),
+    "every_backend": (HYPERVISORS or ["container", "qemu"],
+                      "depends on the transport, so it runs on each"),
     "vm": (["qemu"], "needs a guest with its own kernel, or one that boots slowly"),
     "container": (["container"], "is about the container backend"),
 }
 
+collect_ignore = [] if HYPERVISORS else ["test_hypervisors.py"]
 _numbers = itertools.count(1)
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "hypervisors: the test is run by hypervisors.py")
     for name, (_, meaning) in MARKERS.items():
         config.addinivalue_line("markers", f"{name}: the test {meaning}")
 

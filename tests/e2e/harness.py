@@ -27,6 +27,8 @@ CONTAINERS_RUN = (os.geteuid() == 0
                   and all(map(os.path.exists, ["/dev/loop-control", "/dev/net/tun"]))
                   and bool(shutil.which("runc", path=os.environ["PATH"] + ":/usr/sbin")))
 FAST_BACKEND = "container" if CONTAINERS_RUN else "qemu"
+# Set only by hypervisors.py, in its network namespace.
+HYPERVISORS = os.environ.get("SHED_TEST_BACKENDS", "").split()
 
 Response = collections.namedtuple("Response", "status headers body json")
 
@@ -107,6 +109,9 @@ class Server:
                        "http_port": http_port, "ssh_port": ssh_port, **(config or {})}
         for block in ("qemu", "container"):
             self.config[block] = {"default_memory_mb": 1024, **self.config.get(block, {})}
+        for block in HYPERVISORS:  # whose own timeouts are for guests that are not emulated
+            self.config[block] = {"default_memory_mb": 1024, "start_timeout": "120s",
+                                  "stop_timeout": "60s", **self.config.get(block, {})}
         self.http_port, self.ssh_port = self.config["http_port"], self.config["ssh_port"]
         self.backend = self.config["default_backend"]
         self.state = pathlib.Path(self.config["state_dir"])

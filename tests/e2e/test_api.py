@@ -43,7 +43,7 @@ def test_shed_object(server, shed):
     found = wait_for(lambda: "last_healthy" in server.get(shed) and server.get(shed), "a heartbeat")
     assert (found["name"], found["status"], found["backend"]) == (shed, "running", server.backend)
     assert (found["cpus"], found["memory_mb"], found["image"]) == (2, 1024, "base")
-    assert found["container_id"] == f"{server.backend}-{shed}"
+    assert found["container_id"] == f"{server.backend.replace('firecracker', 'fc')}-{shed}"
     assert found["pid"] in server.helpers(shed)
     assert found["image_digest"].startswith("sha256:") and found["ip_address"]
     assert found["rootfs_path"] == str(server.state / "uppers" / shed / "upper.ext4")

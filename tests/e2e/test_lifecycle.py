@@ -86,7 +86,7 @@ def test_guest_clock_is_right_and_is_put_right(server, shed):
 
 @pytest.mark.every_backend
 def test_stop_flushes_even_if_the_guest_will_not_shut_down(make_server, backend):
-    server = make_server({backend: {"stop_timeout": "5s" if backend == "qemu" else "2s"}})
+    server = make_server({backend: {"stop_timeout": "2s" if backend == "container" else "5s"}})
     server.create("stubborn")
     server.ssh("stubborn",
                "sudo systemd-run -p ExecStop='/bin/sleep 999' -p TimeoutStopSec=999 sleep 999; "
