@@ -6,6 +6,7 @@ option(SHED_TESTS "Build the tests" ON)
 
 include(cmake/toolchain.cmake)
 include(cmake/libraries.cmake)
+include(cmake/install.cmake)
 include(cmake/rooms.cmake)
 
 add_subdirectory(base)

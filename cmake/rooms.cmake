@@ -21,10 +21,11 @@ function(shed_room target)
   target_link_libraries(${target} PUBLIC shed_host ${ARGN})
 endfunction()
 
-# shed_program(NAME ROOM): this folder's main.c, as build/bin/NAME.
+# shed_program(NAME ROOM): this folder's main.c, as build/bin/NAME, and installed.
 function(shed_program name room)
   add_executable(${name} main.c)
   target_link_libraries(${name} PRIVATE ${room})
+  shed_install_program(${name})
 endfunction()
 
 # Adds each folder below this one that has a CMakeLists.txt.
