@@ -8,7 +8,6 @@
 enum {
     DHCP_OFFER = 2,
     DHCP_ACK = 5,
-    DHCP_NAK = 6,
 };
 
 // What a server's message says. An address that it leaves out is 0.
