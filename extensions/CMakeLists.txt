@@ -1,6 +1,7 @@
 add_subdirectory(sdk)
 add_subdirectory(guest)
 add_subdirectory(credentials)
+add_subdirectory(proxy)
 
 # The example sees the SDK under the names that an installed one has.
 add_library(shed::shed ALIAS libshed)

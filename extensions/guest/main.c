@@ -7,11 +7,13 @@
 #include "base/os.h"
 #include "extensions/credentials/guest/programs.h"
 #include "extensions/guest/install.h"
+#include "extensions/proxy/guest/watcher.h"
 
 static const extension_t *const extensions[] = {
     &ssh_agent_extension,
     &aws_extension,
     &docker_extension,
+    &proxy_extension,
 };
 
 static int install(char **namespaces)

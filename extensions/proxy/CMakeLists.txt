@@ -1,0 +1,2 @@
+# guest/ is a part of shed-ext.
+shed_subfolders()
