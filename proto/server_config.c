@@ -16,6 +16,7 @@
 #include "proto/bus.h"
 #include "proto/env_file.h"
 #include "proto/names.h"
+#include "proto/oci.h"
 #include "proto/oci_ref.h"
 
 enum {
@@ -509,6 +510,23 @@ READER(read_mount_roots)
     return true;
 }
 
+READER(read_digests)
+{
+    if (!yaml_as_list(value, err))
+        return false;
+    if (value->count > (size_t)key->max)
+        return yaml_fail(value, err, "has more than %d entries", (int)key->max);
+    for (size_t i = 0; i < value->count; i++) {
+        autofree char *digest = NULL;
+        if (!read_text(self, key, value->items[i], &digest, err))
+            return false;
+        if (!oci_digest_parse(digest, &(sha256_t){""}))
+            return yaml_fail(value->items[i], err, "must be 'sha256:' and all 64 digits");
+        strv_add(field, digest);
+    }
+    return true;
+}
+
 READER(read_http_names)
 {
     static const char allowed[] =
@@ -572,6 +590,7 @@ static const config_key_t container_keys[] = {
     TIMEOUT_KEYS("60s", "30s"),
     {"runc_path", read_program, BACKEND(program), "runc"},
     {"max_processes", read_int, BACKEND(max_processes), "8192", 64, 4194304},
+    {"trusted_images", read_digests, BACKEND(trusted_images), .max = 1000},
     {0},
 };
 
@@ -703,7 +722,7 @@ static void free_fields(const config_key_t *keys, char *base)
     for (const config_key_t *key = keys; key->name; key++) {
         if (key->read == read_block)
             free_fields(key->keys, base + key->offset);
-        if (key->read == read_aliases)
+        if (key->read == read_aliases || key->read == read_digests)
             strv_free((strv_t *)(base + key->offset));
         for (size_t i = 0; i < ARRAY_LEN(keep_strings); i++)
             if (key->read == keep_strings[i])

@@ -25,10 +25,11 @@ typedef struct {
     int default_cpus, default_memory_mb;
     int64_t upper_size_bytes;
     int64_t start_timeout_ms, stop_timeout_ms;
-    int guest_mtu;     // 0 leaves it to the backend
-    char *accel;       // qemu: "auto", "kvm" or "tcg"
-    int max_processes; // container
-    char *socket_dir;  // vz; may be NULL
+    int guest_mtu;         // 0 leaves it to the backend
+    char *accel;           // qemu: "auto", "kvm" or "tcg"
+    int max_processes;     // container
+    strv_t trusted_images; // container: digests of images whose own erofs the host may mount
+    char *socket_dir;      // vz; may be NULL
     // firecracker
     char *bridge_name, *bridge_cidr, *tap_prefix;
     char *dns; // NULL for the host's

@@ -27,6 +27,7 @@ static bool stage_entry(actor_t *worker, const stage_t *stage, const cache_entry
     autofree char *config = oci_boot_config();
     image_free(image);
     image->boot = entry->blobs;
+    image->derived = json_pack("{sb}", DERIVED_BUILT_HERE, true);
     return stage_put(stage, config, strlen(config), err) &&
            stage_put(stage, manifest, strlen(manifest), err) &&
            oci_manifest_read(manifest, strlen(manifest), &image->manifest, err);
@@ -56,6 +57,14 @@ static char *find_in_cache(actor_t *worker, const sha256_t *wanted)
             return xstrdup(keys.items[i]);
     }
     return NULL;
+}
+
+bool base_is_own(actor_t *worker, const image_t *image)
+{
+    if (json_is_true(json_object_get(image->derived, DERIVED_BUILT_HERE)))
+        return true;
+    autofree char *key = find_in_cache(worker, &image->manifest.itself.sum);
+    return key != NULL;
 }
 
 bool base_restore(actor_t *worker, const ensure_t *job, const sha256_t *manifest, image_t *image,

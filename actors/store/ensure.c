@@ -108,12 +108,27 @@ static bool check_platform(const ensure_t *self, err_t *err)
                     err->text);
 }
 
+// The kernel's erofs driver is not made for hostile input, and a bug in it would give away the
+// host.
+static bool check_mountable(actor_t *worker, const ensure_t *self, err_t *err)
+{
+    oci_digest_t digest = oci_digest_format(&self->image.manifest.itself.sum);
+    return self->needs_kernel || !self->image.manifest.prebuilt ||
+           strv_has(&self->block->trusted_images, digest.text) ||
+           base_is_own(worker, &self->image) ||
+           err_code(err, ERR_INVALID_REQUEST,
+                    "image '%.200s' brings a filesystem that was made elsewhere, which a container "
+                    "would have the host's kernel mount. Use a VM backend; or, if you trust its "
+                    "maker with this host, add %s to container.trusted_images in server.yaml",
+                    self->ref, digest.text);
+}
+
 void ensure_run(actor_t *worker, void *job)
 {
     ensure_t *self = job;
     err_t *err = &self->err;
-    self->succeeded =
-        find(worker, self, err) && check_platform(self, err) && lend_kernel(worker, self, err);
+    self->succeeded = find(worker, self, err) && check_platform(self, err) &&
+                      check_mountable(worker, self, err) && lend_kernel(worker, self, err);
     // Whoever still waits did not cancel.
     if (!self->succeeded && worker_cancelled(worker))
         err_code(err, ERR_SHUTTING_DOWN, "the server is shutting down");

@@ -7,7 +7,7 @@
 typedef struct {
     char *ref;                     // no alias
     const backend_config_t *block; // for its pull_policy
-    bool needs_kernel;
+    bool needs_kernel;             // otherwise the host's kernel mounts it
     const char *images_dir;
     const char *recipe; // NULL for shed's own
 

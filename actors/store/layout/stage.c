@@ -195,10 +195,15 @@ static bool write_records(const char *root, image_t *image, const naming_t *nami
     const sha256_t *sum = &image->manifest.itself.sum;
     // Sheds may have booted on a kernel that was pinned since the caller looked.
     autoimage image_t present = {0};
-    if (!image->manifest.prebuilt && layout_read(root, sum, &present, err)) {
+    bool known = layout_read(root, sum, &present, err);
+    if (known && !image->manifest.prebuilt) {
         image->boot.parts[BOOT_KERNEL] = present.boot.parts[BOOT_KERNEL];
         image->boot.parts[BOOT_MODULES] = present.boot.parts[BOOT_MODULES];
     }
+    // The same manifest names the same blobs, wherever it comes from this time.
+    json_t *built_here = json_object_get(present.derived, DERIVED_BUILT_HERE);
+    if (built_here && image->derived)
+        json_object_set(image->derived, DERIVED_BUILT_HERE, built_here);
     autolabel label_t ref = {.ref = xstrdup(naming->ref), .manifest = *sum};
     autolabel label_t tag = {xstrdup(naming->tag), xstrdup(naming->ref), xstrdup(naming->origin),
                              *sum};

@@ -31,6 +31,9 @@ bool stage_put(const stage_t *stage, const char *bytes, size_t length, err_t *er
 // its place. If `blob` has a digest the content must match; otherwise `blob` is filled in.
 bool stage_adopt(const stage_t *stage, const char *path, oci_blob_t *blob, err_t *err);
 
+// In a derived record: this server made the blobs that the image's manifest names.
+#define DERIVED_BUILT_HERE "built_here"
+
 // What an image is to be called. Any may be NULL.
 typedef struct {
     const char *tag, *ref, *origin;

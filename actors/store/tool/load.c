@@ -135,7 +135,8 @@ static void choose_names(const load_t *self, const json_t *entry, arrival_t *arr
         arrival->tag = xstrdup(self->tag);
         arrival->ref = xstrdup(self->ref);
     } else if (name && oci_tag_valid(name)) {
-        arrival->tag = xstrdup(name);
+        // An archive does not get to choose what every new shed is made from.
+        arrival->tag = xstrdup(str_equal(name, "base") ? "loaded-base" : name);
     } else if (oci_ref_parse(name, &ref, &(err_t){0})) {
         arrival->tag = oci_ref_default_tag(&ref);
         arrival->ref = xstrdup(ref.text);
