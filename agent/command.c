@@ -114,11 +114,15 @@ static bool become(const account_t *account, bool stay_root, err_t *err)
            err_errno(err, "cannot become the user %s", account->name);
 }
 
-static bool enter(const char *folder, err_t *err)
+// A project's folder is gone after a reset, or once its user removes it.
+static bool enter(const char *folder, const char *home, err_t *err)
 {
-    if (chdir(folder) == 0 || ((errno == ENOENT || errno == ENOTDIR) && chdir("/") == 0))
+    if (chdir(folder) == 0)
         return true;
-    return err_errno(err, "cannot enter %s", folder);
+    if (errno != ENOENT && errno != ENOTDIR)
+        return err_errno(err, "cannot enter %s", folder);
+    bool in_home = str_starts(folder, home) && folder[strlen(home)] == '/';
+    return (in_home && chdir(home) == 0) || chdir("/") == 0 || err_errno(err, "cannot enter /");
 }
 
 static void execute(const strv_t *cmd, err_t *err)
@@ -152,7 +156,8 @@ static _Noreturn void run(const settings_t *settings, const exec_request_t *requ
         if (!environment_apply(settings->etc, &account, &request->env, &err))
             complain(request, ends, &err);
         if ((!settings->guest || become(&account, request->root, &err)) &&
-            enter(str_empty(request->working_dir) ? account.home : request->working_dir, &err)) {
+            enter(str_empty(request->working_dir) ? account.home : request->working_dir,
+                  account.home, &err)) {
             process_reset_signals();
             execute(&request->cmd, &err);
         }
