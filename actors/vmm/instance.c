@@ -29,6 +29,7 @@ instance_t instance_at(const char *state_dir, const char *name)
     };
     instance.record_file = path_join(instance.dir, "metadata.json");
     instance.console_log = path_join(instance.dir, "console.log");
+    instance.earlier_log = path_join(instance.dir, "console.log.1");
     instance.upper = path_join(instance.upper_dir, "upper.ext4");
     return instance;
 }
@@ -39,6 +40,7 @@ void instance_free(instance_t *instance)
     free(instance->dir);
     free(instance->record_file);
     free(instance->console_log);
+    free(instance->earlier_log);
     free(instance->upper_dir);
     free(instance->upper);
     *instance = (instance_t){0};

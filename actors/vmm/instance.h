@@ -12,6 +12,7 @@
 typedef struct {
     char *name;
     char *dir, *record_file, *console_log;
+    char *earlier_log; // the console's, of the run before
     char *upper_dir, *upper;
 } instance_t;
 

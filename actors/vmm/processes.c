@@ -74,8 +74,7 @@ int processes_start_console(const instance_t *instance, err_t *err)
         return -1;
     autoclose int reader = ends[0], writer = ends[1];
     // The last run's log is kept, as it tells why that run ended.
-    autofree char *previous = xasprintf("%s.1", instance->console_log);
-    rename(instance->console_log, previous);
+    rename(instance->console_log, instance->earlier_log);
     autofree char *file = pid_file(instance->dir, CONSOLE);
     const proc_spec_t spec = {
         .argv = STRINGS(program, instance->console_log), .cwd = instance->dir, .input = reader};

@@ -167,29 +167,36 @@ static void prune_orphans(prune_t *self)
         note_failure(self, &err);
 }
 
-static void prune_log(prune_t *self, const char *name)
+// Returns how much of `tail` is left over.
+static int64_t prune_log(prune_t *self, const char *name, const char *path, int64_t tail)
 {
     const int64_t block = 4 * KIB;
-    int64_t tail = self->order->log_tail_bytes ? self->order->log_tail_bytes : LOG_TAIL_BYTES;
-    autoinstance instance_t instance = instance_at(self->config->state_dir, name);
-    usage_t usage = usage_of(instance.console_log);
-    if (usage.logical <= tail || strv_has(&self->gone, name))
-        return;
+    usage_t usage = usage_of(path);
+    if (usage.logical <= tail)
+        return tail - usage.logical;
     int64_t blocks_left = (tail + block - 1) / block * block;
     usage_t freed = {usage.logical - tail,
                      usage.physical > blocks_left ? usage.physical - blocks_left : 0};
     err_t err;
-    if (self->order->dry_run || console_log_cut(instance.console_log, (size_t)tail, &err))
-        add_item(self, (subject_t){"console_log", name, instance.console_log, NULL}, "truncated",
-                 freed);
+    if (self->order->dry_run || console_log_cut(path, (size_t)tail, &err))
+        add_item(self, (subject_t){"console_log", name, path, NULL}, "truncated", freed);
     else
         note_failure(self, &err);
+    return 0;
 }
 
+// A shed's two logs count as one, so the earlier run's is cut first.
 static void prune_logs(prune_t *self)
 {
-    for (size_t i = 0; i < json_array_size(self->sheds); i++)
-        prune_log(self, json_get_string(json_array_get(self->sheds, i), "name"));
+    int64_t tail = self->order->log_tail_bytes ? self->order->log_tail_bytes : LOG_TAIL_BYTES;
+    for (size_t i = 0; i < json_array_size(self->sheds); i++) {
+        const char *name = json_get_string(json_array_get(self->sheds, i), "name");
+        if (strv_has(&self->gone, name))
+            continue;
+        autoinstance instance_t instance = instance_at(self->config->state_dir, name);
+        int64_t left = prune_log(self, name, instance.console_log, tail);
+        prune_log(self, name, instance.earlier_log, left);
+    }
 }
 
 // As Go writes a duration: "72h0m0s".
