@@ -66,9 +66,13 @@ static void assert_outcome(const char *reply, http_outcome_t outcome, const char
 
 TEST(an_answer_is_collected_and_no_redirect_or_proxy_is_followed)
 {
-    setenv("http_proxy", "http://127.0.0.1:1", 1);
+    // A proxy that is ours, and never answers.
+    autoclose int proxy = sock_listen_tcp("127.0.0.1", 0, &(err_t){0});
+    autofree char *proxy_url = xasprintf("http://127.0.0.1:%d", sock_port(proxy));
+    setenv("http_proxy", proxy_url, 1);
     http_response_t response = exchange(
         (http_request_t){0}, "HTTP/1.1 302 Found\r\nLocation: /other\r\n\r\n12345678", false);
+    unsetenv("http_proxy");
     assert_int_equal(response.outcome, HTTP_ANSWERED);
     assert_int_equal(response.status, 302);
     assert_string_equal(buf_data(&response.body), "12345678");

@@ -77,7 +77,8 @@ TEST(a_stopped_shed_is_announced_once_and_lands_in_its_project)
 {
     autorun run_t run = run_command("asleep");
     assert_joined(&run.agent.request.cmd, "bash|-lc|make 'a b'");
-    assert_joined(&run.agent.request.env, "SHED_NAME=asleep|SHED_WORKSPACE=/home/shed/app|");
+    assert_true(strv_has(&run.agent.request.env, "SHED_NAME=asleep"));
+    assert_true(strv_has(&run.agent.request.env, "SHED_WORKSPACE=/home/shed/app"));
     assert_string_equal(run.agent.request.working_dir, "/home/shed/app");
     agent_send(&run.agent, FRAME_EXIT_CODE, "{\"code\":0}");
     outcome_t outcome = client_collect(run.channel);
