@@ -65,6 +65,13 @@ def free_ports(count):
     return ports
 
 
+# It refuses every connection, and being bound it cannot become another program's.
+[CLOSED_PORT] = free_ports(1)
+_closed = socket.socket()
+_closed.bind(("127.0.0.1", CLOSED_PORT))
+CLOSED = f"127.0.0.1:{CLOSED_PORT}"
+
+
 def process_runs(pid):
     try:
         return pathlib.Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
@@ -119,7 +126,7 @@ class Server:
         self.log_file = self.dir / "server.log"
         # An unknown image is looked for on Docker Hub, which a closed port stands in for.
         self.env = {**os.environ, "HOME": str(self.home), "SHED_CACHE_DIR": CACHE,
-                    "SHED_DOCKER_HUB": "127.0.0.1:1", **(env or {})}
+                    "SHED_DOCKER_HUB": CLOSED, **(env or {})}
         self.env.pop("DOCKER_CONFIG", None)
         self.env.pop("SSH_AUTH_SOCK", None)
         self.write_config()

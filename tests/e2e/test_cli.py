@@ -12,7 +12,7 @@ import subprocess
 
 import pytest
 
-from harness import BIN, PATIENCE, run, wait_for
+from harness import BIN, CLOSED, PATIENCE, run, wait_for
 
 # Each line would break a pin, a command or its output if ssh obeyed it.
 HOSTILE_SSH_CONFIG = """
@@ -39,7 +39,7 @@ Host *
     ForkAfterAuthentication yes
     PermitLocalCommand yes
     LocalCommand echo wrong
-    RemoteForward 1 127.0.0.1:1
+    RemoteForward 1 {closed}
     ExitOnForwardFailure yes
     LogLevel DEBUG
 """
@@ -58,7 +58,7 @@ def newcomer(server, tmp_path):
 def with_hostile_ssh_config(env, folder):
     """ssh ignores HOME when it looks for its config, so a wrapper names the file."""
     config, wrapper = folder / "ssh_config", folder / "ssh"
-    config.write_text(HOSTILE_SSH_CONFIG.format(folder=folder))
+    config.write_text(HOSTILE_SSH_CONFIG.format(folder=folder, closed=CLOSED))
     wrapper.write_text(f'#!/bin/sh\nexec {shutil.which("ssh")} -F {shlex.quote(str(config))} "$@"')
     wrapper.chmod(0o755)
     return {**env, "PATH": f"{folder}:{env['PATH']}"}

@@ -9,7 +9,7 @@ import threading
 
 import pytest
 
-from harness import BIN
+from harness import BIN, CLOSED
 from standin_server import TIMEOUT, StandIn, Stream, event, refusal
 
 SHED = BIN / 'shed'
@@ -121,8 +121,8 @@ def test_a_new_user_is_told_what_to_do(user):
     (['delete', 'web'], 'add --force'),
     (['list', '-s', 'lab'], "server 'lab' not found"),
     (['server', 'add', 'a b'], 'invalid host'),
-    (['server', 'add', 'localhost:1', '-p', '2'], 'different ports'),
-    (['server', 'add', 'localhost:1', '--secure'], 'secure mode'),
+    (['server', 'add', CLOSED, '-p', '2'], 'different ports'),
+    (['server', 'add', CLOSED, '--secure'], 'secure mode'),
 ])
 def test_a_mistake_is_one_json_error(user, args, cause):
     done = user.run(*args, '--json', status=1)
