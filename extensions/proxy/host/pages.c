@@ -57,7 +57,8 @@ static const char style[] =
     "header,dt{opacity:.7}"
     "dl{display:grid;grid-template-columns:max-content 1fr;gap:.25rem 1rem}"
     "dd{margin:0}"
-    "code{font-size:.9em;background:#8882;border-radius:.25em;padding:.1em .3em}";
+    "code{white-space:nowrap;font-size:.9em;background:#8882;border-radius:.25em;padding:.1em "
+    ".3em}";
 
 static void put_fact(buf_t *html, const char *label, const char *text)
 {
