@@ -13,17 +13,11 @@
 #include "base/file.h"
 #include "base/freeze.h"
 
-#define CMDLINE_MAX (64 * KIB)
-
 // An overlay cannot be frozen, and the upper's own mount lies outside our root. A second mount of
 // its device, attached nowhere, is the same filesystem.
 static int open_upper(UNUSED const void *context, err_t *err)
 {
-    autobuf buf_t text = {0};
-    if (!file_read("/proc/cmdline", CMDLINE_MAX, &text, err))
-        return -1;
-    autofree char *words = buf_take(&text);
-    const char *device = cmdline_parse(words).upper;
+    const char *device = cmdline_get()->upper;
     autoclose int setup = fsopen("ext4", FSOPEN_CLOEXEC);
     bool found = setup >= 0 && fsconfig(setup, FSCONFIG_SET_STRING, "source", device, 0) == 0 &&
                  fsconfig(setup, FSCONFIG_CMD_CREATE, NULL, NULL, 0) == 0;
