@@ -16,3 +16,4 @@ target_compile_options(shed-ext PRIVATE -ffunction-sections -fdata-sections)
 target_link_libraries(shed-ext PRIVATE libshed_static ${EV_ARCHIVE} m)
 target_link_options(shed-ext PRIVATE -static -s LINKER:--gc-sections
                     LINKER:--wrap=getaddrinfo,--wrap=freeaddrinfo)
+install(TARGETS shed-ext DESTINATION ${SHED_HELPERS_DIR} COMPONENT server)
