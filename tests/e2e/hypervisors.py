@@ -28,6 +28,15 @@ CHOSEN = """
     test_hypervisors.py
 """.split()
 
+# These hold for both of the other backends, and cannot here.
+LEFT_OUT = [
+    "test_network.py",  # shed-net's rules
+    "test_fork.py::test_a_frozen_disk_is_clean",  # dials the agent itself, and knows no chunks
+    "test_faults.py::test_awkward_state_directory[vz]",  # vfkit takes no comma
+    # Apple's file server is no process that could be stopped.
+    "test_mounts.py::test_a_delete_flushes_keeps_the_contents_and_outlasts_a_stuck_file_server[vz]",
+]
+
 
 def skip(reason):
     print(f"skipped: {reason}")
@@ -53,16 +62,18 @@ def main():
         sys.exit("neither firecracker nor vfkit is on PATH")
     env["SHED_TEST_BACKENDS"] = " ".join(backends)
 
-    enter = ["unshare", "--net", *(["--map-root-user"] if os.geteuid() else [])]
+    enter = ["unshare", "--net"]
     if subprocess.run([*enter, "true"]).returncode or not os.access("/dev/net/tun", os.W_OK):
-        skip("these tests need a network namespace and /dev/net/tun")
+        skip("these tests need root, for a network namespace and /dev/net/tun")
     fetch_base_image()
     whole = env.get("SHED_HYPERVISOR_TESTS") == "all"
+    everything = ["-m", "every_backend or hypervisors",
+                  *(f"--deselect={each}" for each in LEFT_OUT)]
     prepare = 'ip link set lo up && echo 1 >/proc/sys/net/ipv4/ip_forward && exec "$@"'
     os.chdir(ROOT / "tests/e2e")
     os.execvpe(enter[0], [*enter, "sh", "-c", prepare, "sh", sys.executable, "-m", "pytest", "-ra",
                           "--tb=short", "-p", "no:cacheprovider", *sys.argv[1:],
-                          *(["-m", "every_backend or hypervisors"] if whole else CHOSEN)], env)
+                          *(everything if whole else CHOSEN)], env)
 
 
 if __name__ == "__main__":

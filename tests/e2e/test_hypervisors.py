@@ -113,6 +113,12 @@ def test_the_guest_takes_its_network_from_dhcp(server, shed):
     assert "nameserver " + gateway.rpartition(".")[0] in shown
 
 
+@on("vz")
+def test_a_path_that_vfkit_would_split_is_refused(make_server, tmp_path):
+    server = make_server({"state_dir": str(tmp_path / "a,readonly")})
+    assert "whose path has a comma" in refusal(server, 500)["message"]
+
+
 @pytest.fixture
 def remote():
     """Another machine, at 192.0.2.2 and on a link-local address, with no route to the sheds."""
@@ -209,7 +215,7 @@ def test_a_machine_that_was_never_started_is_not_adopted(make_server):
             wait_for((folder / "api.sock").exists, "its API")
             with open(f"/proc/{idle.pid}/stat") as stat, \
                     open("/proc/sys/kernel/random/boot_id") as boot:
-                birth = f"{boot.read().strip()}/{stat.read().rpartition(')')[2].split()[19]}"
+                birth = f"{stat.read().rpartition(')')[2].split()[19]}@{boot.read().strip()}"
             (folder / "vm.pid").write_text(f"{idle.pid} {birth}\n")
             server.start()
             assert idle.wait(60) == -signal.SIGTERM
@@ -303,7 +309,8 @@ def test_firecracker_refuses_what_its_definition_does(backend, tmp_path):
 
 @on("vz")
 @pytest.mark.parametrize("device, fault", [
-    ("virtio-blk,path=/a,b", "unknown option"), ("virtio-fs,sharedDir=/,readonly", "unknown option"),
+    ("virtio-blk,path=/a,b", "unknown option"),
+    ("virtio-fs,sharedDir=/,readonly", "unknown option"),
     ("virtio-net", "must be set"), ("virtio-serial,stdio", "inappropriate ioctl")])
 def test_vfkit_refuses_what_its_parser_does(backend, device, fault):
     done = run(["vfkit", "--kernel", "/bin/sh", "--initrd", "/bin/sh", "--kernel-cmdline", "quiet",

@@ -12,7 +12,7 @@ import tempfile
 
 import pytest
 
-from harness import BIN, CACHE, CONTAINERS_RUN, Server, process_runs, run, wait_for
+from harness import BIN, CACHE, CONTAINERS_RUN, HYPERVISORS, Server, process_runs, run, wait_for
 
 ALICE, BOB = 41001, 41002
 APP = "my \"app\" 'é' $x"
@@ -62,7 +62,7 @@ class Rig:
             hand_over(folder, ALICE if kind == "user" else BOB)
         if kind == "user":
             hand_over(self.roots, ALICE)
-        backend = "container" if kind == "container" else "qemu"
+        backend = "qemu" if kind == "user" else kind
         self.config = {"default_backend": backend, "mounts": {
             "notes": {"source": str(self.notes), "target": f"{HOME}/notes", "readonly": True},
             "keys": {"source": str(self.keys), "target": f"{HOME}/.config/keys"},
@@ -75,7 +75,12 @@ class Rig:
         return self.sh(f"sudo sh -c {shlex.quote(script)}", check=False).returncode != 0
 
 
-@pytest.fixture(scope="module", params=["container", "qemu", "user"])
+KINDS = ["container", "qemu", "user"]
+if "firecracker" in HYPERVISORS:
+    KINDS.append(pytest.param("firecracker", marks=pytest.mark.hypervisors))
+
+
+@pytest.fixture(scope="module", params=KINDS)
 def rig(request, server_for):
     kind, root = request.param, os.geteuid() == 0
     if kind == "container" and not CONTAINERS_RUN or kind == "qemu" and not root:
@@ -184,7 +189,7 @@ def test_the_guard_refuses_with_an_error_and_leaves_the_guests_own_files_free(ri
 
 def file_servers(rig):
     """The processes under the project's shed-share, outermost first."""
-    record = next((rig.server.state / "instances" / NAME).glob("proj-my*.pid"))
+    record = next((rig.server.state / "instances" / NAME).glob("proj-my*-????????.pid"))
     pids = [int(record.read_text().split()[0])]
     for pid in pids:
         pids += map(int, pathlib.Path(f"/proc/{pid}/task/{pid}/children").read_text().split())
@@ -205,11 +210,12 @@ def test_the_file_server_is_confined(rig):
 def test_a_start_restores_the_mounts_and_follows_no_swapped_source(rig):
     server = rig.server
     servers = [] if rig.kind == "container" else file_servers(rig)
-    if rig.kind == "qemu":
+    killed = rig.kind in ("qemu", "firecracker")
+    if killed:
         os.kill(servers[-1], signal.SIGKILL)
         wait_for(lambda: not process_runs(servers[0]), "the file server's end")
     stopped = server.cli("stop", NAME)
-    assert ("file server" in stopped.stdout + stopped.stderr) == (rig.kind == "qemu")
+    assert ("file server" in stopped.stdout + stopped.stderr) == killed
     assert not any(map(process_runs, servers)) and server.helpers(NAME) == []
 
     rig.roots.rename(rig.top / "aside")
