@@ -1,5 +1,6 @@
 """A server whose host, hypervisor or stored files let it down."""
 import json
+import os
 import signal
 import socket
 import subprocess
@@ -167,3 +168,14 @@ def test_awkward_state_directory(make_server, tmp_path):
     server.create("awkward")
     assert server.ssh("awkward", "echo ok").stdout == "ok\n"
     assert state.stat().st_mode & 0o077 == 0 and (state / "monitor.sock").is_socket()
+
+
+def test_a_lost_helper_is_reported_and_stops_nothing(server, new_shed):
+    name = new_shed()
+    pid_file = server.state / "instances" / name / "console.pid"
+    os.kill(int(pid_file.read_text().split()[0]), signal.SIGKILL)
+    assert "shed-console has ended" in wait_for(lambda: server.get(name).get("error"), "the news")
+    assert "shed-console has ended" in server.cli("list").stdout
+    assert server.ssh(name, "echo alive").stdout == "alive\n"
+    server.cli("stop", name)
+    assert "error" not in server.get(name)

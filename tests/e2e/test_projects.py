@@ -146,7 +146,8 @@ def test_a_failed_clone_gives_the_reason_and_leaves_nothing(world, repo, reason)
     status, body = world.curl("sheds", "-d", json.dumps({"name": world.name, "repo": repo}))
     assert (status, body["error"]["code"]) == (500, "CLONE_FAILED")
     assert reason in body["error"]["message"]
-    assert "w0rd" not in json.dumps(body) + world.server.log()
+    assert "w0rd" not in json.dumps(body)
+    assert "cannot clone" in world.server.log() and reason not in world.server.log()
     assert world.nothing_is_left()
 
 
@@ -159,11 +160,14 @@ def test_a_bad_repo_is_refused_without_being_quoted(server, repo):
     assert repo not in done.stderr + answer.json["error"]["message"]
 
 
-def test_a_missing_git_is_named(make_server, tmp_path):
+def test_a_missing_git_is_named_to_the_client_alone(make_server, tmp_path):
     (tmp_path / "env").write_text("PATH=/nowhere")
     server = make_server({"env_file": str(tmp_path / "env")})
-    done = server.cli("create", "bare", "--repo", "git://127.0.0.1/x", check=False)
+    with Tap(server) as tap:
+        done = server.cli("create", "bare", "--repo", "git://127.0.0.1/x", check=False)
+        copies = repr(tap.settle())
     assert done.returncode == 1 and "this image has no git" in done.stderr
+    assert "CLONE_FAILED" in copies and "no git" not in copies + server.log()
 
 
 def test_no_provision_skips_the_clone(world):
@@ -268,6 +272,25 @@ def test_a_slow_startup_hook_can_be_followed_and_keeps_nobody_out(server, new_sh
         assert start.wait() == 0
         server.cli("delete", "-f", name)
         assert logs.wait() == 1 and "is gone" in logs.stdout.read()
+
+
+def test_a_hung_startup_hook_holds_up_neither_a_forward_nor_a_stop(server, new_shed):
+    name = new_shed()
+    put_hooks(server, name, "hooks: {startup: hook}", "echo waiting; sleep 1d")
+    server.cli("stop", name)
+    with spawned(server, "start", name) as start, Tap(server) as tap:
+        read_until(start, "waiting")
+        with subprocess.Popen(server.ssh_command(name, options=["-N"]), env=server.env,
+                              stdin=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as ssh:
+            try:
+                for _ in range(2):
+                    tap.until(lambda copy: copy["type"] == "shed_get"
+                              and copy["from"].startswith("sshd"))
+                server.cli("stop", name)
+                assert f"shed '{name}' stopped" in ssh.communicate(timeout=60)[1]
+            finally:
+                ssh.kill()
+        assert start.wait() == 0
 
 
 def test_mistakes_are_named_and_never_hold_up_a_stop(server, new_shed):
