@@ -1,4 +1,4 @@
-"""Unpacking a 10,000-file tree and `git status` on it, in a mount and on the shed's own disk."""
+"""Unpacking a tree and `git status` on it, in a mount and on the shed's own disk."""
 import io
 import pathlib
 import statistics
@@ -8,6 +8,8 @@ import tempfile
 from harness import CONTAINERS_RUN, Server, run
 
 FILES = 10_000
+# An emulated guest takes minutes over the whole tree.
+QEMU_FILES = 1_000
 
 # Timed inside the guest. The first status refreshes the index, which the unpacking made stale.
 SCRIPT = """set -e; mkdir "$1"; cd "$1"
@@ -17,10 +19,10 @@ git status --short >&2
 timed git status --short"""
 
 
-def make_archive(folder):
+def make_archive(folder, files):
     """A checkout, with its objects in one pack."""
     archive = io.BytesIO()
-    for number in range(FILES):
+    for number in range(files):
         path = folder / f"d{number // 100}" / f"f{number}.c"
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(f"int f{number % 100};\n" * 100)
@@ -36,7 +38,9 @@ def time_both(server, folder):
     return [float(end) - float(start) for start, end in map(str.split, said.splitlines())]
 
 
-def compare(report, backend, archive, runs, at_most):
+def compare(report, backend, files, runs, at_most):
+    with tempfile.TemporaryDirectory(prefix="shed-bench-") as folder:
+        archive = make_archive(pathlib.Path(folder), files)
     with tempfile.TemporaryDirectory(prefix="shed-bench-") as project, \
             Server({"default_backend": backend}) as server:
         server.start().create("bench", local_dir=project)
@@ -44,7 +48,7 @@ def compare(report, backend, archive, runs, at_most):
                    input=archive, text=False)
         times = [(time_both(server, f"run{i}"), time_both(server, f"~/run{i}"))
                  for i in range(runs)]
-    for step, what in enumerate(["unpack", "git status"]):
+    for step, what in enumerate([f"unpack {files} files", f"git status on {files} files"]):
         mount, own = (statistics.median(each[place][step] for each in times) for place in (0, 1))
         report.figure(f"{backend}: {what}, mounted", 1000 * mount, "ms")
         report.figure(f"{backend}: {what}, own disk", 1000 * own, "ms")
@@ -52,8 +56,6 @@ def compare(report, backend, archive, runs, at_most):
 
 
 def measure(report):
-    with tempfile.TemporaryDirectory(prefix="shed-bench-") as folder:
-        archive = make_archive(pathlib.Path(folder))
     if CONTAINERS_RUN:
-        compare(report, "container", archive, 5, 1.2)
-    compare(report, "qemu", archive, 1, None)
+        compare(report, "container", FILES, 5, 1.2)
+    compare(report, "qemu", QEMU_FILES, 1, None)
