@@ -23,14 +23,17 @@
 #define GUEST_LOG_DIR "/var/log/shed"
 // An image whose only user is root needs no sudo.
 #define DEFINE_SUDO "command -v sudo >/dev/null || [ \"$(id -u)\" != 0 ] || sudo() { \"$@\"; }\n"
+// Or GNU tar reads a backslash in a name as an escape. Other tars ignore the variable.
+#define TAR_OPTIONS "--no-unquote"
+#define UNPACK "TAR_OPTIONS=" TAR_OPTIONS " tar -xzpof - -C "
 
 // For sh in the guest, with the directory as $1. Modes are kept, and owners are not.
-static const char unpack_tree[] = "mkdir -p -- \"$1\" && tar -xzpof - -C \"$1\"";
+static const char unpack_tree[] = "mkdir -p -- \"$1\" && " UNPACK "\"$1\"";
 // The one file $2 becomes $3, whole or not at all.
 static const char unpack_file[] =
     "mkdir -p -- \"$1\" && draft=$(mktemp -d -- \"$1/.shed-sync.XXXXXX\") || exit\n"
-    "trap 'rm -rf -- \"$draft\"' EXIT; trap 'exit 1' HUP PIPE\n"
-    "tar -xzpof - -C \"$draft\" && mv -f -- \"$draft/$2\" \"$3\"";
+    "trap 'rm -rf -- \"$draft\"' EXIT; trap 'exit 1' HUP PIPE\n" UNPACK
+    "\"$draft\" && mv -f -- \"$draft/$2\" \"$3\"";
 
 typedef struct {
     strv_t ssh; // empty in a dry run
@@ -274,6 +277,7 @@ bool sync_run(const client_server_t *server, const char *shed, const sync_plan_t
     }
     // Or the tar of macOS adds a ._ file beside each one.
     setenv("COPYFILE_DISABLE", "1", true);
+    setenv("TAR_OPTIONS", TAR_OPTIONS, true);
     buf_printf(&self.log, "shed sync at %s\n", timestamp_format(clock_wall_us()).text);
     autostrv strv_t failed = {0};
     progress_begin();

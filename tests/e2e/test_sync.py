@@ -7,7 +7,7 @@ import yaml
 
 from harness import run
 
-ODD = "-it's \"$(é)\" x"
+ODD = "-it's \"$(é)\" x\\ty"
 
 
 @pytest.fixture
