@@ -5,3 +5,13 @@ shed_room(shed_server shed_api shed_sshd shed_vmm shed_qemu shed_container shed_
           shed_audit shed_tunnel shed_store shed_disks shed_firecracker shed_vz)
 shed_program(shed-server shed_server)
 add_dependencies(shed-server shed-image)
+
+# `shed-server install` writes the unit that the package has.
+set(unit ${PROJECT_SOURCE_DIR}/packaging/shed-server.service.in)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${unit})
+file(READ ${unit} text)
+string(REPLACE "\"" "\\\"" text "${text}")
+string(REPLACE "\n" "\\n" text "${text}")
+file(CONFIGURE OUTPUT generated/service_unit.h @ONLY
+     CONTENT "static const char service_unit[] = \"@text@\";\n")
+target_include_directories(shed_server PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/generated)

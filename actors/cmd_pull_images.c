@@ -21,7 +21,7 @@ static void on_progress(UNUSED void *context, const json_t *event)
 static bool pull(const server_config_t *config, const backend_config_t *block, const char *image,
                  err_t *err)
 {
-    autofree char *root = layout_root(config->state_dir);
+    const char *root = config->images_dir;
     autolabel label_t label = {0};
     if (str_equal(image, "base") || str_starts(image, OCI_DIGEST_PREFIX) ||
         label_read_tag(root, image, &label, err)) {

@@ -19,6 +19,8 @@ static bool run_validate(const args_t *args, err_t *err)
     autofree char *http = sock_endpoint(config->http_address, config->http_port);
     autofree char *ssh = sock_endpoint(config->ssh_address, config->ssh_port);
     printf("http: %s\nssh: %s\n", http, ssh);
+    printf("images: %s\ninstances: %s\nuppers: %s\nsnapshots: %s\nkeys: %s\n", config->images_dir,
+           config->instances_dir, config->uppers_dir, config->snapshots_dir, config->key_dir);
     return true;
 }
 

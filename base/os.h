@@ -11,6 +11,8 @@ char *os_self_path(void);
 // Text that tells this process from every other that had or will have its pid, across reboots.
 // NULL with errno set, to ESRCH if there is no such process or it has exited.
 char *os_process_birth(pid_t pid);
+// The name of the process's program, perhaps with its folder or cut short; NULL if unknown.
+char *os_process_name(pid_t pid);
 // A descriptor that becomes readable when the process exits, or -1 with errno set likewise.
 int os_process_watch(pid_t pid);
 // Signals the process that `watch` came from, even if its pid has been reused meanwhile.

@@ -50,6 +50,13 @@ char *os_process_birth(pid_t pid)
     return xasprintf("%s@%s", fields[START_FIELD], text_trim(boot_id));
 }
 
+char *os_process_name(pid_t pid)
+{
+    autofree char *path = xasprintf("/proc/%d/comm", (int)pid);
+    autobuf buf_t text = {0};
+    return file_read(path, KIB, &text, &(err_t){0}) ? buf_take_line(&text) : NULL;
+}
+
 int os_process_watch(pid_t pid)
 {
     int watch = (int)syscall(SYS_pidfd_open, pid, 0);

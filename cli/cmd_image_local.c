@@ -25,7 +25,7 @@ bool image_store_find(const args_t *args, const char *name, local_store_t *store
     server_config_t *config = server_config_load(cli->config_path, err);
     if (!config)
         return false;
-    store->root = layout_root(config->state_dir);
+    store->root = xstrdup(config->images_dir);
     store->image = name ? xstrdup(server_config_image(config, name)) : NULL;
     server_config_destroy(&config);
     return true;

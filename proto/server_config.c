@@ -18,6 +18,7 @@
 #include "proto/names.h"
 #include "proto/oci.h"
 #include "proto/oci_ref.h"
+#include "proto/places.h"
 
 enum {
     CONFIG_VERSION = 1,
@@ -572,6 +573,12 @@ READER(read_http_names)
     IGNORED("images_dir"), IGNORED("instance_dir"), IGNORED("snapshots_dir"),                      \
     IGNORED("uppers_dir"), IGNORED("socket_dir"),                                                  \
     IGNORED("default_disk_gb"), IGNORED("console_port"), IGNORED("notify_port")
+// These come before the common keys, which ignore them.
+#define GO_FOLDER_KEYS                                                                             \
+    {"images_dir", read_path, BACKEND(images_dir)},                                                \
+    {"instance_dir", read_path, BACKEND(instance_dir)},                                            \
+    {"uppers_dir", read_path, BACKEND(uppers_dir)},                                                \
+    {"snapshots_dir", read_path, BACKEND(snapshots_dir)}
 #define TIMEOUT_KEYS(start, stop)                                                                  \
     {"start_timeout", read_duration, BACKEND(start_timeout_ms), start, SECOND_MS, 30 * MINUTE_MS}, \
     {"stop_timeout", read_duration, BACKEND(stop_timeout_ms), stop, SECOND_MS, 30 * MINUTE_MS}
@@ -595,6 +602,7 @@ static const config_key_t container_keys[] = {
 };
 
 static const config_key_t firecracker_keys[] = {
+    GO_FOLDER_KEYS,
     COMMON_BACKEND_KEYS,
     TIMEOUT_KEYS("30s", "10s"),
     {"firecracker_path", read_program, BACKEND(program), "firecracker"},
@@ -607,6 +615,7 @@ static const config_key_t firecracker_keys[] = {
 };
 
 static const config_key_t vz_keys[] = {
+    GO_FOLDER_KEYS,
     {"socket_dir", read_path, BACKEND(socket_dir)}, // first, as the others ignore it
     COMMON_BACKEND_KEYS,
     TIMEOUT_KEYS("60s", "10s"),
@@ -783,9 +792,14 @@ static bool settle_folders(server_config_t *config, err_t *err)
     if (str_empty(cache))
         cache = "~/.cache/shed";
     config->cache_dir = str_starts(cache, "~/") ? in_home(cache + 2, err) : path_absolute(cache);
-    if (!config->state_dir)
+    bool chosen = config->state_dir;
+    if (!chosen)
         config->state_dir = default_state_dir(err);
-    return config->cache_dir && config->state_dir;
+    if (!config->cache_dir || !config->state_dir)
+        return false;
+    autofree char *home = in_home("", &(err_t){0});
+    places_settle(config, chosen, home);
+    return true;
 }
 
 static char *find_file(void)
@@ -833,6 +847,7 @@ void server_config_destroy(server_config_t **config)
     free_fields(top_keys, (char *)*config);
     free((*config)->path);
     free((*config)->cache_dir);
+    places_free(*config);
     strv_free(&(*config)->term_mappings);
     strv_free(&(*config)->extensions);
     strv_free(&(*config)->env);

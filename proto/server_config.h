@@ -30,6 +30,8 @@ typedef struct {
     int max_processes;     // container
     strv_t trusted_images; // container: digests of images whose own erofs the host may mount
     char *socket_dir;      // vz; may be NULL
+    // firecracker and vz: as written, or NULL. The server's own fields say what is used.
+    char *images_dir, *instance_dir, *uppers_dir, *snapshots_dir;
     // firecracker
     char *bridge_name, *bridge_cidr, *tap_prefix;
     char *dns; // NULL for the host's
@@ -55,6 +57,8 @@ typedef struct {
     bool confines_mounts;         // whether clients' directories must lie in one of mount_roots
     strv_t mount_roots;
     backend_config_t qemu, container, firecracker, vz;
+    // Under state_dir, or where the Go shed had them (places.h).
+    char *images_dir, *instances_dir, *uppers_dir, *snapshots_dir, *key_dir;
     strv_t warnings; // for whoever loaded the file to show
 } server_config_t;
 

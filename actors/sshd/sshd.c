@@ -170,7 +170,7 @@ static void *create(actor_t *actor, const void *arguments, err_t *err)
     self->acceptable.data = self->pause.data = self;
 
     ssh_key key =
-        self->listener >= 0 ? host_key_load(config->state_dir, &self->public_key, err) : NULL;
+        self->listener >= 0 ? host_key_load(config->key_dir, &self->public_key, err) : NULL;
     self->bind = key ? transport_bind_new(&key, err) : NULL;
     if (!self->bind) {
         destroy(self);

@@ -157,7 +157,7 @@ static void *create(actor_t *actor, const void *arguments, UNUSED err_t *err)
     *self = (store_t){
         .actor = actor,
         .recipe = arguments,
-        .images_dir = layout_root(actor_config(actor)->state_dir),
+        .images_dir = xstrdup(actor_config(actor)->images_dir),
         .jobs = zhashx_new(),
     };
     return self;

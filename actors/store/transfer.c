@@ -35,7 +35,7 @@ static bool is_cancelled(void *context)
 
 static bool run(actor_t *worker, const char *const *arguments, image_t *image, err_t *err)
 {
-    autofree char *root = layout_root(actor_config(worker)->state_dir);
+    const char *root = actor_config(worker)->images_dir;
     transfer_t self = {.worker = worker, .root = root, .image = image};
     const oci_tool_t tool = {.store = root,
                              .arguments = arguments,

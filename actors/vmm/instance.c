@@ -10,6 +10,7 @@
 #include "base/clock.h"
 #include "base/file.h"
 #include "base/log.h"
+#include "base/os.h"
 #include "base/proc.h"
 #include "proto/errors.h"
 #include "proto/names.h"
@@ -20,18 +21,37 @@
 #define RECORD_BYTES_MAX MIB
 #define MKFS_TIMEOUT_MS (5 * MINUTE_MS)
 
-instance_t instance_at(const char *state_dir, const char *name)
+static instance_t instance_in(const char *instances, const char *uppers, const char *name)
 {
     instance_t instance = {
         .name = xstrdup(name),
-        .dir = xasprintf("%s/instances/%s", state_dir, name),
-        .upper_dir = xasprintf("%s/uppers/%s", state_dir, name),
+        .dir = path_join(instances, name),
+        .upper_dir = path_join(uppers, name),
     };
     instance.record_file = path_join(instance.dir, "metadata.json");
     instance.console_log = path_join(instance.dir, "console.log");
     instance.earlier_log = path_join(instance.dir, "console.log.1");
     instance.upper = path_join(instance.upper_dir, "upper.ext4");
     return instance;
+}
+
+instance_t instance_of(const server_config_t *config, const char *name)
+{
+    return instance_in(config->instances_dir, config->uppers_dir, name);
+}
+
+instance_t instance_at(const char *state_dir, const char *name)
+{
+    autofree char *instances = path_join(state_dir, "instances");
+    autofree char *uppers = path_join(state_dir, "uppers");
+    return instance_in(instances, uppers, name);
+}
+
+instance_t instance_beside(const instance_t *instance, const char *name)
+{
+    autofree char *instances = path_parent(instance->dir);
+    autofree char *uppers = path_parent(instance->upper_dir);
+    return instance_in(instances, uppers, name);
 }
 
 void instance_free(instance_t *instance)
@@ -46,9 +66,9 @@ void instance_free(instance_t *instance)
     *instance = (instance_t){0};
 }
 
-bool instance_list(const char *state_dir, strv_t *names, err_t *err)
+bool instance_list(const server_config_t *config, strv_t *names, err_t *err)
 {
-    autofree char *instances = path_join(state_dir, "instances");
+    const char *instances = config->instances_dir;
     autostrv strv_t entries = {0};
     if (!dir_list(instances, &entries, err))
         return false;
@@ -68,11 +88,25 @@ bool instance_list(const char *state_dir, strv_t *names, err_t *err)
     return true;
 }
 
+// Our own sheds on these two backends always have an id.
+static bool made_by_go_shed(const record_t *record)
+{
+    return !record->id &&
+           (str_equal(record->backend, "firecracker") || str_equal(record->backend, "vz"));
+}
+
+// The Go shed lets a stale mark lie beside a shed that has been in use ever since.
+static bool is_whole_go_shed(const instance_t *instance)
+{
+    autorecord record_t record = {0};
+    return instance_load(instance, &record, &(err_t){0}) && made_by_go_shed(&record);
+}
+
 bool instance_is_rubbish(const instance_t *instance)
 {
     autofree char *creating = path_join(instance->dir, CREATING);
     autofree char *deleting = path_join(instance->dir, DELETING);
-    return path_exists(creating) || path_exists(deleting);
+    return (path_exists(creating) && !is_whole_go_shed(instance)) || path_exists(deleting);
 }
 
 bool instance_load(const instance_t *instance, record_t *record, err_t *err)
@@ -89,6 +123,19 @@ bool instance_load(const instance_t *instance, record_t *record, err_t *err)
     // The state directory may have been moved since.
     str_set(&record->upper_path, instance->upper);
     return true;
+}
+
+bool instance_check_released(const record_t *record, err_t *err)
+{
+    if (!made_by_go_shed(record) || record->pid <= 1 || record->pid > INT32_MAX)
+        return true;
+    // After a reboot the pid may be anyone's.
+    autofree char *name = os_process_name((pid_t)record->pid);
+    return !name || (!strstr(name, "firecracker") && !strstr(name, "vfkit")) ||
+           err_set(err,
+                   "the Go shed left it running as process %d; stop it with that server, or shut "
+                   "it down from inside, and then restart this one",
+                   (int)record->pid);
 }
 
 bool instance_save(const instance_t *instance, const record_t *record, err_t *err)

@@ -8,6 +8,7 @@
 
 #include "base/strv.h"
 #include "proto/record.h"
+#include "proto/server_config.h"
 
 typedef struct {
     char *name;
@@ -17,14 +18,19 @@ typedef struct {
 } instance_t;
 
 #define autoinstance __attribute__((cleanup(instance_free)))
+instance_t instance_of(const server_config_t *config, const char *name);
 instance_t instance_at(const char *state_dir, const char *name);
+// Another shed of the same server.
+instance_t instance_beside(const instance_t *instance, const char *name);
 void instance_free(instance_t *instance);
 
 // Lists the sheds' folders, after clearing away what a delete had all but finished.
-bool instance_list(const char *state_dir, strv_t *names, err_t *err);
+bool instance_list(const server_config_t *config, strv_t *names, err_t *err);
 // Whether a create or a delete was interrupted.
 bool instance_is_rubbish(const instance_t *instance);
 bool instance_load(const instance_t *instance, record_t *record, err_t *err);
+// Fails if the Go shed left the machine running, which cannot be adopted nor be started twice.
+bool instance_check_released(const record_t *record, err_t *err);
 bool instance_save(const instance_t *instance, const record_t *record, err_t *err);
 // When the shed was last in use: its record's mtime in microseconds, or -1.
 int64_t instance_used_at(const instance_t *instance);

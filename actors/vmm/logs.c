@@ -166,7 +166,7 @@ void logs_serve(actor_t *actor, request_t *request, const msg_logs_get_t *get)
     static const worker_class_t class = {run, on_done, on_news};
     job_t *job = xcalloc(1, sizeof *job);
     *job = (job_t){.request = request,
-                   .instance = instance_at(actor_config(actor)->state_dir, get->name),
+                   .instance = instance_of(actor_config(actor), get->name),
                    .watch = get->watch};
     for (size_t i = 0; i < ARRAY_LEN(log_names); i++)
         if (!get->log || str_equal(get->log, log_names[i]))

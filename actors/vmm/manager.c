@@ -181,7 +181,7 @@ static bool begin(manager_t *self, request_t *request, lifecycle_fn *step, const
     job->shed = (lifecycle_t){
         .driver = self->driver,
         .config = server_config_backend(config, self->driver->name),
-        .instance = instance_at(config->state_dir, record.name),
+        .instance = instance_of(config, record.name),
         .record = record,
         .repo = xstrdup(extras.repo),
         .disk = xstrdup(extras.disk),

@@ -253,7 +253,7 @@ static record_t placeholder(const char *name)
 
 static void load(shed_table_t *self, const char *name)
 {
-    autoinstance instance_t instance = instance_at(actor_config(self->actor)->state_dir, name);
+    autoinstance instance_t instance = instance_of(actor_config(self->actor), name);
     shed_t *shed = shed_entry(self, name);
     if (instance_is_rubbish(&instance)) {
         shed->record = placeholder(name);
@@ -268,6 +268,9 @@ static void load(shed_table_t *self, const char *name)
     } else if (!backends_find(self->backends, shed->record.backend)) {
         err_set(&err, "this server has no backend '%s'", shed->record.backend);
         shed->record.status = SHED_ERROR;
+    } else if (!processes_run(&instance, MACHINE_MAIN) &&
+               !instance_check_released(&shed->record, &err)) {
+        shed->record.status = SHED_ERROR;
     } else {
         shed_submit(shed, OP_ADOPT, NULL, NULL);
         // Until the manager has answered, this is what the API shows.
@@ -281,7 +284,7 @@ static void load(shed_table_t *self, const char *name)
 static void *create(actor_t *actor, const void *arguments, err_t *err)
 {
     autostrv strv_t names = {0};
-    if (!instance_list(actor_config(actor)->state_dir, &names, err))
+    if (!instance_list(actor_config(actor), &names, err))
         return NULL;
     shed_table_t *self = xcalloc(1, sizeof *self);
     *self = (shed_table_t){actor, arguments, zhashx_new()};

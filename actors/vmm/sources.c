@@ -118,10 +118,10 @@ bool source_check_roots(const server_config_t *config, const char *real, err_t *
                    *roots ? roots : "none");
 }
 
-bool source_check_writable(const server_config_t *config, const char *real, err_t *err)
+static bool check_apart(const char *folder, const char *real, err_t *err)
 {
     // Whoever can change any folder on the way to the state directory can replace all of it.
-    autofree char *way = mount_path_tidy(config->state_dir);
+    autofree char *way = mount_path_tidy(folder);
     for (bool last = true; last || !str_equal(way, "/"); last = false) {
         autofree char *state = realpath(way, NULL), *parent = path_parent(way);
         if (state && (mount_path_within(state, real) || (last && mount_path_within(real, state))))
@@ -129,8 +129,20 @@ bool source_check_writable(const server_config_t *config, const char *real, err_
                            "%s overlaps the server's state directory, %s, where a guest could "
                            "take the server's key and change every shed; mount a narrower "
                            "directory, or move state_dir",
-                           real, config->state_dir);
+                           real, folder);
         str_set(&way, parent);
     }
+    return true;
+}
+
+bool source_check_writable(const server_config_t *config, const char *real, err_t *err)
+{
+    // The key may lie in ~/.shed, where people also keep what they mount.
+    autofree char *key = path_join(config->key_dir, "host_key");
+    const char *const folders[] = {config->state_dir,  config->images_dir,    config->instances_dir,
+                                   config->uppers_dir, config->snapshots_dir, key};
+    for (size_t i = 0; i < ARRAY_LEN(folders); i++)
+        if (!check_apart(folders[i], real, err))
+            return false;
     return true;
 }

@@ -25,6 +25,7 @@ extensions:
 firecracker:
   instance_dir: /var/lib/shed/firecracker/instances
   default_cpus: 2
+  default_disk_gb: 20
   bridge_cidr: 172.30.0.1/24
 """
 
@@ -78,7 +79,7 @@ def test_a_go_shed_file_loads_and_says_what_has_no_effect(shed_server):
     done = shed_server(GO_CONFIG)
     assert done.returncode == 0
     idle = re.findall(r": ([\w.]+): this version of shed-server does not act", done.stderr)
-    assert idle == ["firecracker.instance_dir"]
+    assert idle == ["firecracker.default_disk_gb"]
     assert "unknown" not in done.stderr
 
 

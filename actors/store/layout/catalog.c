@@ -175,10 +175,10 @@ static void mark_backend(listing_t *self, const backend_config_t *block, bool is
 
 json_t *catalog_list(const server_config_t *config, err_t *err)
 {
-    autofree char *root = layout_root(config->state_dir);
+    const char *root = config->images_dir;
     autojson json_t *pins = NULL;
     autostrv strv_t manifests = {0};
-    if (!pins_read(config->state_dir, NULL, false, &pins, err))
+    if (!pins_read(config, NULL, false, &pins, err))
         return NULL;
     if (!layout_list_images(root, &manifests, err))
         log_warn("%s", err->text);
@@ -201,7 +201,7 @@ json_t *catalog_list(const server_config_t *config, err_t *err)
 
 json_t *catalog_inspect(const server_config_t *config, const char *name, err_t *err)
 {
-    autofree char *root = layout_root(config->state_dir);
+    const char *root = config->images_dir;
     autolabel label_t label = {0};
     autoimage image_t image = {0};
     if (!resolve(root, server_config_image(config, name), &label, &image, err))
@@ -220,7 +220,7 @@ json_t *catalog_inspect(const server_config_t *config, const char *name, err_t *
 
 bool catalog_tag(const server_config_t *config, const char *source, const char *tag, err_t *err)
 {
-    autofree char *root = layout_root(config->state_dir);
+    const char *root = config->images_dir;
     autoclose int lock = oci_tag_check(tag, err) ? layout_lock(root, err) : -1;
     autoimage image_t image = {0};
     if (lock < 0 || !catalog_find(root, server_config_image(config, source), &image, err))
@@ -258,7 +258,7 @@ static bool check_unpinned(const server_config_t *config, const sha256_t *manife
 {
     autojson json_t *pins = NULL;
     oci_digest_t digest = oci_digest_format(manifest);
-    if (!pins_read(config->state_dir, NULL, true, &pins, err))
+    if (!pins_read(config, NULL, true, &pins, err))
         return false;
     const char *user = json_get_string(pins, digest.text);
     return !user || err_code(err, ERR_IMAGE_IN_USE, "image %s is in use by %s", digest.text, user);
@@ -266,7 +266,7 @@ static bool check_unpinned(const server_config_t *config, const sha256_t *manife
 
 bool catalog_delete(const server_config_t *config, const char *name, err_t *err)
 {
-    autofree char *root = layout_root(config->state_dir);
+    const char *root = config->images_dir;
     autoclose int lock = layout_lock(root, err);
     autojson json_t *entries = lock < 0 ? NULL : catalog_list(config, err);
     const char *meant = server_config_image(config, name);

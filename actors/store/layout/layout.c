@@ -44,11 +44,6 @@ void image_blobs(const image_t *image, strv_t *names)
         add_once(names, &image->boot.parts[part].sum);
 }
 
-char *layout_root(const char *state_dir)
-{
-    return path_join(state_dir, "images");
-}
-
 char *layout_blob_path(const char *root, const sha256_t *sum)
 {
     return xasprintf("%s/" LAYOUT_BLOBS "/%s", root, sum->hex);

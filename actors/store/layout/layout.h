@@ -26,7 +26,6 @@ void image_free(image_t *image);
 // Adds the hex name of every blob that the image reaches, present or not, unless it is listed.
 void image_blobs(const image_t *image, strv_t *names);
 
-char *layout_root(const char *state_dir);
 char *layout_blob_path(const char *root, const sha256_t *sum);
 // Fails unless the blob is there, with the right size if that is known. It is not hashed.
 bool layout_check_blob(const char *root, const oci_blob_t *blob, err_t *err);

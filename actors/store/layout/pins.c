@@ -6,13 +6,13 @@
 #include "proto/oci.h"
 
 typedef struct {
-    const char *folder, *noun, *record;
+    const char *noun, *record;
 } kind_t;
 
 // Sheds first: a snapshot is made from a shed, which outlasts the making.
 static const kind_t kinds[] = {
-    {"instances", "shed", "metadata.json"},
-    {"snapshots", "snapshot", "snapshot.json"},
+    {"shed", "metadata.json"},
+    {"snapshot", "snapshot.json"},
 };
 
 // Whether a folder without a record is only just being made, or is being deleted.
@@ -38,10 +38,9 @@ static bool read_pin(const kind_t *kind, const char *folder, sha256_t *pin, err_
            err_set(err, "%s has no valid lower_digest", path);
 }
 
-static bool read_kind(const char *state_dir, const kind_t *kind, const strv_t *skipped, bool strict,
+static bool read_kind(const char *parent, const kind_t *kind, const strv_t *skipped, bool strict,
                       json_t *pins, err_t *err)
 {
-    autofree char *parent = path_join(state_dir, kind->folder);
     autostrv strv_t names = {0};
     if (!dir_list(parent, &names, err))
         return false;
@@ -66,9 +65,10 @@ static bool read_kind(const char *state_dir, const kind_t *kind, const strv_t *s
     return true;
 }
 
-bool pins_read(const char *state_dir, const strv_t *skipped, bool strict, json_t **pins, err_t *err)
+bool pins_read(const server_config_t *config, const strv_t *skipped, bool strict, json_t **pins,
+               err_t *err)
 {
     *pins = json_object();
-    return read_kind(state_dir, &kinds[0], skipped, strict, *pins, err) &&
-           read_kind(state_dir, &kinds[1], NULL, strict, *pins, err);
+    return read_kind(config->instances_dir, &kinds[0], skipped, strict, *pins, err) &&
+           read_kind(config->snapshots_dir, &kinds[1], NULL, strict, *pins, err);
 }

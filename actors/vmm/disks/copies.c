@@ -19,7 +19,7 @@ static bool is_cancelled(void *worker)
 
 static bool begin_draft(actor_t *worker, draft_t *draft, err_t *err)
 {
-    autofree char *uppers = path_join(actor_config(worker)->state_dir, "uppers");
+    const char *uppers = actor_config(worker)->uppers_dir;
     return draft_begin(uppers, draft, err);
 }
 
@@ -135,7 +135,7 @@ json_t *task_restore(actor_t *worker, const msg_t *order, err_t *err)
     if (!name_check_shed(restore->name, err))
         return NULL;
     // Taken first, this vouches at the turn that the shed is still the one that is checked here.
-    autoinstance instance_t instance = instance_at(config->state_dir, restore->name);
+    autoinstance instance_t instance = instance_of(config, restore->name);
     int64_t used_at = instance_used_at(&instance);
     autojson json_t *shed = task_ask_shed(worker, MSG(shed_get, .name = restore->name), err);
     autosnapshot snapshot_t snapshot = {0};

@@ -37,8 +37,7 @@ static void finish_entry(section_t *section, json_t *entry, const char *dir, con
 
 static void add_shed(section_t *section, const server_config_t *config, const json_t *shed)
 {
-    autoinstance instance_t instance =
-        instance_at(config->state_dir, json_get_string(shed, "name"));
+    autoinstance instance_t instance = instance_of(config, json_get_string(shed, "name"));
     usage_t total = {0};
     json_t *entry = json_object();
     for (const char *const *key = STRINGS("name", "status", "image"); *key; key++)

@@ -69,10 +69,8 @@ static bool handle(void *actor, request_t *request, msg_t *msg)
 
 static void *create(actor_t *actor, UNUSED const void *arguments, UNUSED err_t *err)
 {
-    for (const char *const *name = STRINGS("snapshots", "uppers"); *name; name++) {
-        autofree char *folder = path_join(actor_config(actor)->state_dir, *name);
-        draft_sweep(folder);
-    }
+    draft_sweep(actor_config(actor)->snapshots_dir);
+    draft_sweep(actor_config(actor)->uppers_dir);
     return actor;
 }
 

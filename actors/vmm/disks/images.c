@@ -24,14 +24,14 @@ int images_hold(const server_config_t *config, const char *digest)
 {
     sha256_t sum;
     err_t ignored;
-    autofree char *root = layout_root(config->state_dir);
+    const char *root = config->images_dir;
     autoclose int lock = oci_digest_parse(digest, &sum) ? layout_lock(root, &ignored) : -1;
     return lock < 0 ? -1 : layout_hold(root, &sum, &ignored);
 }
 
 bool images_are_whole(const server_config_t *config, const char *digest)
 {
-    autofree char *root = layout_root(config->state_dir);
+    const char *root = config->images_dir;
     return layout_is_whole(root, digest);
 }
 
@@ -48,7 +48,7 @@ static void pass_end(pass_t *self)
 static bool pass_begin(pass_t *self, const server_config_t *config, err_t *err)
 {
     *self =
-        (pass_t){layout_root(config->state_dir), .claimed = json_object(), .wanted = json_object()};
+        (pass_t){xstrdup(config->images_dir), .claimed = json_object(), .wanted = json_object()};
     autofree char *blobs = path_join(self->root, LAYOUT_BLOBS);
     autostrv strv_t entries = {0};
     if (!dir_list(blobs, &entries, err))
@@ -151,7 +151,8 @@ json_t *images_usage(const server_config_t *config, usage_t *total, err_t *err)
     return entries;
 }
 
-static bool find_wanted(pass_t *self, const char *state_dir, const strv_t *leaving, err_t *err)
+static bool find_wanted(pass_t *self, const server_config_t *config, const strv_t *leaving,
+                        err_t *err)
 {
     for (size_t i = 0; i < self->files.count; i++) {
         sha256_t sum = sum_of(self->files.items[i]);
@@ -159,7 +160,7 @@ static bool find_wanted(pass_t *self, const char *state_dir, const strv_t *leavi
             json_object_set_new(self->wanted, sum.hex, json_true());
     }
     autojson json_t *pins = NULL;
-    if (!pins_read(state_dir, leaving, true, &pins, err))
+    if (!pins_read(config, leaving, true, &pins, err))
         return false;
     for (void *pin = json_object_iter(pins); pin; pin = json_object_iter_next(pins, pin))
         json_object_set_new(self->wanted, json_object_iter_key(pin) + strlen(OCI_DIGEST_PREFIX),
@@ -254,12 +255,12 @@ static bool remove_doomed(const pass_t *self, const strv_t *blobs, err_t *err)
 
 json_t *images_prune(const server_config_t *config, const strv_t *leaving, bool dry_run, err_t *err)
 {
-    autofree char *root = layout_root(config->state_dir);
+    const char *root = config->images_dir;
     autoclose int lock = layout_lock(root, err);
     autopass pass_t pass = {0};
     if (lock < 0 || !pass_begin(&pass, config, err) ||
-        !layout_list_images(root, &pass.images, err) ||
-        !find_wanted(&pass, config->state_dir, leaving, err) || !claim_wanted(&pass, err)) {
+        !layout_list_images(root, &pass.images, err) || !find_wanted(&pass, config, leaving, err) ||
+        !claim_wanted(&pass, err)) {
         err_code(err, ERR_BACKEND_ERROR, "no image was pruned: %s", err->text);
         return NULL;
     }

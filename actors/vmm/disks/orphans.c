@@ -17,7 +17,7 @@ enum {
 };
 
 typedef struct {
-    const char *state_dir;
+    const char *instances_dir;
     orphan_fn *visit;
     void *context;
     err_t *err;
@@ -81,7 +81,7 @@ static bool look_for_draft(const search_t *self, const char *path, const char *n
 // A shed's folder is made before its disk and removed after it.
 static bool look_at_upper(const search_t *self, const char *path, const char *name)
 {
-    autofree char *instance = xasprintf("%s/instances/%s", self->state_dir, name);
+    autofree char *instance = path_join(self->instances_dir, name);
     if (draft_is_named(name))
         return look_at_scratch(self, path, name);
     if (!path_exists(instance) && path_exists(path))
@@ -110,19 +110,24 @@ static bool look_for_sidecar(const search_t *self, const char *path, const char 
 
 bool orphans_visit(const server_config_t *config, orphan_fn *visit, void *context, err_t *err)
 {
-    static const struct {
-        const char *folder;
+    const char *images = config->images_dir;
+    const struct {
+        const char *top, *folder;
         entry_fn *look;
     } places[] = {
-        {"images", look_for_sidecar},     {"images/refs", look_for_tmp},
-        {"images/tags", look_for_tmp},    {"images/blobs/sha256", look_for_tmp},
-        {"images/derived", look_for_tmp}, {"images/staging", look_at_scratch},
-        {"instances", look_in_instance},  {"snapshots", look_for_draft},
-        {"uppers", look_at_upper},
+        {images, "", look_for_sidecar},
+        {images, "/refs", look_for_tmp},
+        {images, "/tags", look_for_tmp},
+        {images, "/blobs/sha256", look_for_tmp},
+        {images, "/derived", look_for_tmp},
+        {images, "/staging", look_at_scratch},
+        {config->instances_dir, "", look_in_instance},
+        {config->snapshots_dir, "", look_for_draft},
+        {config->uppers_dir, "", look_at_upper},
     };
-    const search_t search = {config->state_dir, visit, context, err};
+    const search_t search = {config->instances_dir, visit, context, err};
     for (size_t i = 0; i < ARRAY_LEN(places); i++) {
-        autofree char *folder = path_join(config->state_dir, places[i].folder);
+        autofree char *folder = xasprintf("%s%s", places[i].top, places[i].folder);
         if (!each_entry(&search, folder, places[i].look))
             return false;
     }

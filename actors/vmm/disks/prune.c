@@ -93,7 +93,7 @@ static char *reason_to_keep(const prune_t *self, const json_t *shed, const insta
 static void prune_shed(prune_t *self, const json_t *shed)
 {
     const char *name = json_get_string(shed, "name");
-    autoinstance instance_t instance = instance_at(self->config->state_dir, name);
+    autoinstance instance_t instance = instance_of(self->config, name);
     int64_t used_at = instance_used_at(&instance);
     int64_t age_ms = (clock_wall_us() - used_at) / 1000;
     autofree char *reason = reason_to_keep(self, shed, &instance, age_ms);
@@ -146,8 +146,7 @@ static void prune_orphan(void *context, const orphan_t *orphan)
     usage_t usage = usage_of(orphan->path);
     // What lies in the folder of a pruned shed has been counted with it.
     for (size_t i = 0; i < self->gone.count; i++) {
-        autofree char *dir =
-            xasprintf("%s/instances/%s/", self->config->state_dir, self->gone.items[i]);
+        autofree char *dir = xasprintf("%s/%s/", self->config->instances_dir, self->gone.items[i]);
         if (str_starts(orphan->path, dir))
             return;
     }
@@ -193,7 +192,7 @@ static void prune_logs(prune_t *self)
         const char *name = json_get_string(json_array_get(self->sheds, i), "name");
         if (strv_has(&self->gone, name))
             continue;
-        autoinstance instance_t instance = instance_at(self->config->state_dir, name);
+        autoinstance instance_t instance = instance_of(self->config, name);
         int64_t left = prune_log(self, name, instance.console_log, tail);
         prune_log(self, name, instance.earlier_log, left);
     }

@@ -15,12 +15,12 @@
 
 char *snapshot_root(const server_config_t *config)
 {
-    return path_join(config->state_dir, "snapshots");
+    return xstrdup(config->snapshots_dir);
 }
 
 char *snapshot_dir(const server_config_t *config, const char *name)
 {
-    return xasprintf("%s/snapshots/%s", config->state_dir, name);
+    return path_join(config->snapshots_dir, name);
 }
 
 bool snapshot_names(const server_config_t *config, strv_t *names, err_t *err)
