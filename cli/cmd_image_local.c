@@ -28,7 +28,12 @@ bool image_store_find(const args_t *args, const char *name, local_store_t *store
     store->root = xstrdup(config->images_dir);
     store->image = name ? xstrdup(server_config_image(config, name)) : NULL;
     server_config_destroy(&config);
-    return true;
+    // `shed image ls` asks a server, and so may well list the image.
+    return !name || path_exists(store->root) ||
+           err_set(err,
+                   "image '%.200s' not found, as there is no store in %s; run this on the "
+                   "server's machine, as its user, and name its server.yaml with --config",
+                   name, store->root);
 }
 
 void image_store_free(local_store_t *store)
