@@ -119,7 +119,8 @@ static void check_server(doctor_t *self)
     }
     fd_close(&lock);
     report(self, WARN, "server", "not running; start it with: shed-server serve");
-    check_port(self, "http_port", self->config->http_address, self->config->http_port);
+    check_port(self, server_config_api_key(self->config), self->config->http_address,
+               self->config->api_port);
     check_port(self, "ssh_port", self->config->ssh_address, self->config->ssh_port);
 }
 

@@ -4,6 +4,7 @@
 
 #include "actors/api/api.h"
 #include "actors/audit/audit.h"
+#include "actors/auth/auth.h"
 #include "actors/backends.h"
 #include "actors/bus/bus.h"
 #include "actors/commands.h"
@@ -75,6 +76,9 @@ static runtime_t *start_actors(const server_config_t *config, const backends_t *
     actor_spec_t actors[ACTORS_MAX];
     size_t count = 0;
     actors[count++] = (actor_spec_t){ACTOR_AUDIT, &audit_actor, NULL};
+    // It makes the certificate, which the tunnel actor reads.
+    if (config->auth.checks_keys)
+        actors[count++] = (actor_spec_t){ACTOR_AUTH, &auth_actor, NULL};
     actors[count++] = (actor_spec_t){ACTOR_STORE, &store_actor, NULL};
     actors[count++] = (actor_spec_t){ACTOR_BUS, &bus_actor, NULL};
     actors[count++] = (actor_spec_t){ACTOR_EDGE, &edge_actor, NULL};
@@ -97,10 +101,11 @@ static void announce(const server_config_t *config, const driver_t *driver)
     const char *how = "unavailable";
     if (!driver->check(server_config_backend(config, driver->name), &how, &err))
         log_warn("sheds cannot start: %s", err.text);
-    autofree char *http = sock_endpoint(config->http_address, config->http_port);
+    autofree char *http = sock_endpoint(config->http_address, config->api_port);
     autofree char *ssh = sock_endpoint(config->ssh_address, config->ssh_port);
-    log_info("shed-server %s is ready: HTTP on %s, SSH on %s, backend %s (%s), state in %s",
-             shed_version, http, ssh, driver->name, how, config->state_dir);
+    log_info("shed-server %s is ready: %s on %s, SSH on %s, backend %s (%s), state in %s",
+             shed_version, config->auth.secure ? "HTTPS" : "HTTP", http, ssh, driver->name, how,
+             config->state_dir);
 }
 
 static bool run_serve(const args_t *args, err_t *err)

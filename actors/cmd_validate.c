@@ -16,7 +16,7 @@ static bool run_validate(const args_t *args, err_t *err)
            server_config_backend(config, backend)->default_image);
     printf("file: %s\nstate_dir: %s\n", config->path ? config->path : "none, so all defaults",
            config->state_dir);
-    autofree char *http = sock_endpoint(config->http_address, config->http_port);
+    autofree char *http = sock_endpoint(config->http_address, config->api_port);
     autofree char *ssh = sock_endpoint(config->ssh_address, config->ssh_port);
     printf("http: %s\nssh: %s\n", http, ssh);
     printf("images: %s\ninstances: %s\nuppers: %s\nsnapshots: %s\nkeys: %s\n", config->images_dir,

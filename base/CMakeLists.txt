@@ -1,5 +1,5 @@
 shed_room(shed_base ${EV_LIBRARY} PkgConfig::jansson PkgConfig::yaml-0.1 PkgConfig::libcurl
-          PkgConfig::libcrypto ${HTTP_PARSER_LIBRARY} Threads::Threads)
+          PkgConfig::libssl PkgConfig::libcrypto ${HTTP_PARSER_LIBRARY} Threads::Threads)
 
 find_package(Git QUIET)
 execute_process(COMMAND ${GIT_EXECUTABLE} rev-parse --short HEAD

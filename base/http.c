@@ -4,6 +4,7 @@
 
 #include <curl/curl.h>
 #include <dlfcn.h>
+#include <openssl/ssl.h>
 #include <pthread.h>
 #include <string.h>
 
@@ -15,6 +16,7 @@
 
 #define CURL_FUNCTIONS(X)                                                                          \
     X(global_init)                                                                                 \
+    X(version_info)                                                                                \
     X(easy_init)                                                                                   \
     X(easy_setopt)                                                                                 \
     X(easy_getinfo)                                                                                \
@@ -30,6 +32,15 @@
     X(multi_remove_handle)                                                                         \
     X(multi_cleanup)
 
+// Of the OpenSSL that libcurl brings, if that is its TLS library.
+#define OPENSSL_FUNCTIONS(X)                                                                       \
+    X(SSL_CTX_set_cert_verify_callback)                                                            \
+    X(X509_STORE_CTX_get0_cert)                                                                    \
+    X(X509_STORE_CTX_set_error)                                                                    \
+    X(SSL_CTX_set_options)                                                                         \
+    X(X509_digest)                                                                                 \
+    X(EVP_sha256)
+
 enum {
     CANCEL_POLL_MS = 100,
     QUIET_POLL_MS = 1000, // when a descriptor announces the cancellation
@@ -37,6 +48,7 @@ enum {
 
 struct http_client {
     CURLM *multi; // holds the connections; NULL until the first exchange
+    char *pin;    // that they were made with
 };
 
 // Written once, by load_curl().
@@ -44,7 +56,10 @@ static struct {
 #define X(name) __typeof__(curl_##name) *(name);
     CURL_FUNCTIONS(X)
 #undef X
-    bool loaded;
+#define X(name) __typeof__(name) *(name);
+    OPENSSL_FUNCTIONS(X)
+#undef X
+    bool loaded, can_pin;
     err_t err;
 } curl;
 
@@ -70,6 +85,11 @@ static void load_curl(void)
         err_set(&curl.err, "libcurl failed to start");
     else
         curl.loaded = true;
+    const char *tls = curl.loaded ? curl.version_info(CURLVERSION_NOW)->ssl_version : NULL;
+    curl.can_pin = tls && str_starts(tls, "OpenSSL");
+#define X(name) curl.can_pin = curl.can_pin && (curl.name = dlsym(library, #name));
+    OPENSSL_FUNCTIONS(X)
+#undef X
 }
 
 static long info_number(const transfer_t *transfer, CURLINFO what)
@@ -120,6 +140,54 @@ static size_t on_body(char *bytes, UNUSED size_t one, size_t length, void *conte
     return length;
 }
 
+static int verify_pin(X509_STORE_CTX *store, void *context)
+{
+    const transfer_t *transfer = context;
+    http_response_t *response = transfer->response;
+    unsigned char digest[EVP_MAX_MD_SIZE];
+    if (curl.X509_digest(curl.X509_STORE_CTX_get0_cert(store), curl.EVP_sha256(), digest, NULL) !=
+        1)
+        abort();
+    response->seen = cert_pin_from_digest(digest);
+    if (str_equal(transfer->request->pin, HTTP_PIN_ANY) ||
+        cert_pin_check(transfer->request->pin, &response->seen, &response->err))
+        return 1;
+    response->outcome = HTTP_UNTRUSTED;
+    curl.X509_STORE_CTX_set_error(store, X509_V_ERR_APPLICATION_VERIFICATION);
+    return 0;
+}
+
+static CURLcode on_tls_context(UNUSED CURL *handle, void *context, void *transfer)
+{
+    curl.SSL_CTX_set_cert_verify_callback(context, verify_pin, transfer);
+    // The connection can outlive the transfer, so it must not come to verify again.
+    curl.SSL_CTX_set_options(context, SSL_OP_NO_RENEGOTIATION);
+    return CURLE_OK;
+}
+
+// libcurl's own pin is of the key, not the certificate. VERIFYPEER stays on, as without it the
+// callback's refusal is ignored.
+static bool configure_pin(transfer_t *transfer, bool alone)
+{
+    CURL *handle = transfer->handle;
+    http_response_t *response = transfer->response;
+    if (!str_starts(transfer->request->url, "https://") || !curl.can_pin ||
+        curl.easy_setopt(handle, CURLOPT_SSL_CTX_FUNCTION, on_tls_context) != CURLE_OK) {
+        response->outcome = HTTP_UNREACHABLE;
+        return err_set(&response->err,
+                       "a pinned certificate needs an https URL, and libcurl built with OpenSSL");
+    }
+    curl.easy_setopt(handle, CURLOPT_SSL_CTX_DATA, transfer);
+    curl.easy_setopt(handle, CURLOPT_SSL_VERIFYHOST, 0L);
+    curl.easy_setopt(handle, CURLOPT_CAINFO, NULL);
+    curl.easy_setopt(handle, CURLOPT_CAPATH, NULL);
+    // libcurl knows nothing of the pin when it picks a session or a connection to use again.
+    curl.easy_setopt(handle, CURLOPT_SSL_SESSIONID_CACHE, 0L);
+    curl.easy_setopt(handle, CURLOPT_FRESH_CONNECT, (long)!alone);
+    curl.easy_setopt(handle, CURLOPT_FORBID_REUSE, (long)!alone);
+    return true;
+}
+
 static void configure(transfer_t *transfer)
 {
     const http_request_t *request = transfer->request;
@@ -144,7 +212,8 @@ static void configure(transfer_t *transfer)
     // Otherwise a timeout still waits for a name server that does not answer.
     curl.easy_setopt(handle, CURLOPT_QUICK_EXIT, 1L);
 #endif
-    curl.easy_setopt(handle, CURLOPT_PROXY, "");
+    if (!request->proxied)
+        curl.easy_setopt(handle, CURLOPT_PROXY, "");
     curl.easy_setopt(handle, CURLOPT_NOSIGNAL, 1L);
     curl.easy_setopt(handle, CURLOPT_TCP_KEEPALIVE, 1L);
     curl.easy_setopt(handle, CURLOPT_CONNECTTIMEOUT_MS, (long)request->connect_timeout_ms);
@@ -226,6 +295,8 @@ void http_client_destroy(http_client_t **client)
 {
     if (*client && (*client)->multi)
         curl.multi_cleanup((*client)->multi);
+    if (*client)
+        free((*client)->pin);
     free_at(client);
 }
 
@@ -239,6 +310,12 @@ void http_client_exchange(http_client_t *client, const http_request_t *requests,
             responses[i] = (http_response_t){.outcome = HTTP_BROKEN, .err = curl.err};
         return;
     }
+    if (count == 1 && !str_equal(client->pin, requests->pin)) {
+        if (client->multi)
+            curl.multi_cleanup(client->multi);
+        client->multi = NULL;
+        str_set(&client->pin, requests->pin);
+    }
     CURLM *multi = client->multi = client->multi ? client->multi : curl.multi_init();
     autofree transfer_t *transfers = xcalloc(count + 1, sizeof *transfers);
     for (size_t i = 0; i < count; i++) {
@@ -248,7 +325,8 @@ void http_client_exchange(http_client_t *client, const http_request_t *requests,
         if (!multi || !transfers[i].handle)
             abort();
         configure(&transfers[i]);
-        if (curl.multi_add_handle(multi, transfers[i].handle) != CURLM_OK)
+        if ((requests[i].pin && !configure_pin(&transfers[i], count == 1)) ||
+            curl.multi_add_handle(multi, transfers[i].handle) != CURLM_OK)
             finish(multi, &transfers[i], CURLE_FAILED_INIT);
     }
     struct curl_waitfd cancel = {count == 1 ? requests->cancel_fd : 0, CURL_WAIT_POLLIN, 0};

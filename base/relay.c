@@ -20,6 +20,7 @@
 #define HALF_OPEN_PROBE_S 0.5
 #define LINGER_PROBE_S 0.02
 #define LINGER_S 30.0 // without progress
+#define CODED_HELD_MAX (4 * MIB)
 
 enum {
     TURN_READS = 4, // before other relays have their turn
@@ -32,8 +33,6 @@ enum {
 typedef struct {
     int reader, writer;
 } pipe_t;
-
-typedef struct relay relay_t;
 
 typedef struct {
     relay_t *relay;
@@ -52,6 +51,7 @@ struct relay {
     LIST_ENTRY(relay) place;
     relays_t *set;
     flow_t flows[2];
+    relay_codec_t *codec; // decodes the first flow and encodes the second; may be NULL
     bool splices;
     ev_timer probe;
     uint64_t delivered;
@@ -66,6 +66,7 @@ struct relays {
     size_t count;
     pipe_t spare[RELAY_PIPES_MAX];
     size_t spare_count, pipe_count;
+    buf_t input, plain, wire; // for one turn of a codec
     char scratch[RELAY_COPY_BYTES];
 };
 
@@ -229,14 +230,58 @@ static size_t pass_by_copy(flow_t *flow)
     return (size_t)count;
 }
 
+// Empties `bytes` into the socket, or else into what is held for it.
+static void send_or_hold(flow_t *flow, buf_t *bytes)
+{
+    if (buf_len(bytes) > 0 && !is_holding(flow) && !flow->deaf && !flow->shut)
+        count_written(flow, buf_write(bytes, flow->to));
+    if (buf_len(bytes) > 0 && !flow->deaf && !flow->shut)
+        buf_append(&flow->held, buf_data(bytes), buf_len(bytes));
+    buf_consume(bytes, buf_len(bytes));
+}
+
+// Returns how many bytes it read.
+static size_t pass_by_codec(flow_t *flow)
+{
+    relay_t *relay = flow->relay;
+    relays_t *set = relay->set;
+    relay_codec_t *codec = relay->codec;
+    flow_t *inward = &relay->flows[0], *outward = &relay->flows[1];
+    char *bytes = buf_reserve(&set->input, RELAY_CODED_BYTES);
+    ssize_t count = read(flow->from, bytes, RELAY_CODED_BYTES);
+    if (io_would_block(count))
+        return 0;
+    relay_status_t status = RELAY_ENDED;
+    if (count > 0 && flow == inward)
+        status = codec->decode(codec, bytes, (size_t)count, &set->plain, &set->wire);
+    else if (count > 0)
+        status = codec->encode(codec, bytes, (size_t)count, &set->wire);
+    else if (flow == outward)
+        codec->end(codec, &set->wire);
+    bool answered = flow == inward && buf_len(&set->wire) > 0;
+    send_or_hold(inward, &set->plain);
+    send_or_hold(outward, &set->wire);
+    // A peer that provokes the codec's answers must also read them.
+    if (status == RELAY_BROKEN || (answered && buf_len(&outward->held) > CODED_HELD_MAX))
+        inward->at_end = outward->at_end = true;
+    flow->at_end |= status == RELAY_ENDED;
+    return flow->at_end ? 0 : (size_t)count;
+}
+
+static size_t pass_once(flow_t *flow)
+{
+    if (flow->relay->codec)
+        return pass_by_codec(flow);
+    // splice(2) also stops at TCP's urgent mark, so only read(2) can tell the end.
+    size_t count = pass_by_splice(flow);
+    return count ? count : pass_by_copy(flow);
+}
+
 static void pass(flow_t *flow)
 {
-    for (int turn = 0; turn < TURN_READS && !is_holding(flow); turn++) {
-        // splice(2) also stops at TCP's urgent mark, so only read(2) can tell the end.
-        size_t count = pass_by_splice(flow);
-        if ((count ? count : pass_by_copy(flow)) < RELAY_COPY_BYTES)
+    for (int turn = 0; turn < TURN_READS && !is_holding(flow); turn++)
+        if (pass_once(flow) < RELAY_COPY_BYTES)
             return;
-    }
 }
 
 static void finish(relay_t *self)
@@ -250,6 +295,8 @@ static void finish(relay_t *self)
     }
     close(self->flows[0].from);
     close(self->flows[1].from);
+    if (self->codec)
+        self->codec->destroy(self->codec);
     LIST_REMOVE(self, place);
     set->count--;
     while (set->count == 0 && set->spare_count > 0)
@@ -359,8 +406,8 @@ static void start_flow(relay_t *self, flow_t *flow, int from, const relay_side_t
     settle_flow(self->set->loop, flow);
 }
 
-void relay_start(relays_t *relays, relay_side_t one, relay_side_t other, relay_done_fn *done,
-                 void *context)
+static relay_t *start(relays_t *relays, relay_side_t one, relay_side_t other, relay_done_fn *done,
+                      void *context)
 {
     relay_t *self = xcalloc(1, sizeof *self);
     *self = (relay_t){.set = relays, .done = done, .context = context};
@@ -372,6 +419,53 @@ void relay_start(relays_t *relays, relay_side_t one, relay_side_t other, relay_d
     relays->count++;
     start_flow(self, &self->flows[0], one.fd, &other);
     start_flow(self, &self->flows[1], other.fd, &one);
+    return self;
+}
+
+void relay_start(relays_t *relays, relay_side_t one, relay_side_t other, relay_done_fn *done,
+                 void *context)
+{
+    start(relays, one, other, done, context);
+}
+
+relay_t *relay_start_coded(relays_t *relays, int coded, relay_codec_t *codec, int plain,
+                           relay_done_fn *done, void *context)
+{
+    relay_t *self =
+        start(relays, (relay_side_t){.fd = coded}, (relay_side_t){.fd = plain}, done, context);
+    self->codec = codec;
+    return self;
+}
+
+void relay_rejoin(relay_t *self, int far_end, relay_side_t side)
+{
+    flow_t *inward = &self->flows[0], *outward = &self->flows[1];
+    while (!outward->at_end && pass_by_codec(outward) > 0)
+        continue;
+    buf_t unread = {0};
+    buf_append(&unread, side.first, side.first_length);
+    while (buf_read(&unread, far_end, RELAY_COPY_BYTES) > 0)
+        continue;
+    buf_append(&unread, buf_data(&inward->held), buf_len(&inward->held));
+    buf_free(&inward->held);
+    inward->held = unread;
+    inward->shut = inward->deaf = false;
+
+    ev_io_stop(self->set->loop, &inward->writable);
+    ev_io_stop(self->set->loop, &outward->readable);
+    close(inward->to);
+    prepare_socket(side.fd);
+    inward->to = outward->from = side.fd;
+    ev_io_set(&inward->writable, side.fd, EV_WRITE);
+    ev_io_set(&outward->readable, side.fd, EV_READ);
+    if (!is_holding(inward))
+        buf_free(&inward->held);
+    settle(self);
+}
+
+void relay_cut(relay_t *self)
+{
+    finish(self);
 }
 
 relays_t *relays_new(struct ev_loop *loop)
@@ -388,6 +482,9 @@ void relays_destroy(relays_t **relays)
         return;
     for (relay_t *relay; (relay = LIST_FIRST(&(*relays)->all));)
         finish(relay);
+    buf_free(&(*relays)->input);
+    buf_free(&(*relays)->plain);
+    buf_free(&(*relays)->wire);
     free_at(relays);
 }
 

@@ -10,9 +10,10 @@
 #include "base/buf.h"
 
 enum {
-    RELAY_PIPES_MAX = 16,          // for splice(2), shared by a set; the relays without one copy
-    RELAY_PIPE_BYTES = 512 * 1024, // the most that a direction holds in a pipe
-    RELAY_COPY_BYTES = 64 * 1024,  // and in memory
+    RELAY_PIPES_MAX = 16,           // for splice(2), shared by a set; the relays without one copy
+    RELAY_PIPE_BYTES = 512 * 1024,  // the most that a direction holds in a pipe
+    RELAY_COPY_BYTES = 64 * 1024,   // and in memory
+    RELAY_CODED_BYTES = 192 * 1024, // or with a codec
 };
 
 // The relays of one loop.
@@ -24,6 +25,23 @@ typedef struct {
     size_t first_length;
 } relay_side_t;
 
+typedef enum {
+    RELAY_OPEN,
+    RELAY_ENDED, // the sender has ended its direction
+    RELAY_BROKEN,
+} relay_status_t;
+
+// A layer on one side's socket, such as TLS. What is for that socket is appended to `wire`.
+typedef struct relay_codec relay_codec_t;
+struct relay_codec {
+    relay_status_t (*decode)(relay_codec_t *self, const char *bytes, size_t length, buf_t *plain,
+                             buf_t *wire);
+    relay_status_t (*encode)(relay_codec_t *self, const char *bytes, size_t length, buf_t *wire);
+    void (*end)(relay_codec_t *self, buf_t *wire); // nothing more will be encoded
+    void (*destroy)(relay_codec_t *self);
+};
+
+typedef struct relay relay_t;
 typedef void relay_done_fn(void *context);
 
 relays_t *relays_new(struct ev_loop *loop);
@@ -35,3 +53,12 @@ size_t relays_count(const relays_t *self);
 // never from within this call.
 void relay_start(relays_t *relays, relay_side_t one, relay_side_t other, relay_done_fn *done,
                  void *context);
+// The same with `codec`, which it takes too, on the socket `coded`. The result lasts until `done`.
+relay_t *relay_start_coded(relays_t *relays, int coded, relay_codec_t *codec, int plain,
+                           relay_done_fn *done, void *context);
+// Puts `side` in the place of the plain socket, losing no byte in either direction. That socket
+// must be one of a pair, whose other end, `far_end`, nobody else uses any longer. It may call
+// `done`.
+void relay_rejoin(relay_t *relay, int far_end, relay_side_t side);
+// Closes both sockets at once, and calls `done`.
+void relay_cut(relay_t *relay);

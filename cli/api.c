@@ -1,11 +1,13 @@
 #include "cli/api.h"
 
+#include <pthread.h>
 #include <string.h>
 
 #include "base/clock.h"
 #include "base/http.h"
 #include "base/units.h"
 #include "cli/progress.h"
+#include "cli/secure.h"
 #include "proto/errors.h"
 #include "proto/sse.h"
 
@@ -16,7 +18,6 @@ enum {
     CONNECT_TIMEOUT_MS = 5 * SECOND_MS,
     QUESTION_TIMEOUT_MS = 15 * SECOND_MS,
     SURVEY_TIMEOUT_MS = 3 * SECOND_MS,
-    STATUS_UNAUTHORIZED = 401,
     STATUS_NO_CONTENT = 204,
 };
 
@@ -29,14 +30,6 @@ typedef struct {
     json_t *result;
     err_t *err; // set if it ended without a result
 } stream_t;
-
-bool api_refuse_secure(const char *server_name, err_t *err)
-{
-    return err_set(err,
-                   "server '%s' uses secure mode (TLS and tokens), which this version of shed "
-                   "does not support; use a server in open mode",
-                   server_name);
-}
 
 // A server that is being added has no name yet.
 static char *describe(const client_server_t *server)
@@ -110,6 +103,8 @@ static void explain_silence(const client_server_t *server, const api_request_t *
                          "this is its HTTP port.";
     if (response->outcome == HTTP_UNREACHABLE) {
         err_set(err, "cannot reach %s: %s\n%s", who, response->err.text, advice);
+    } else if (response->outcome == HTTP_UNTRUSTED || response->outcome == HTTP_DENIED) {
+        secure_explain(server, response->outcome, response->err.text, err);
     } else if (response->outcome == HTTP_STOPPED) {
         err_code(err, ERR_CANCELLED, "interrupted\n%s", request->if_abandoned);
     } else if (response->outcome == HTTP_TIMED_OUT) {
@@ -141,9 +136,11 @@ static json_t *read_answer(const client_server_t *server, const api_request_t *r
     if (success && body)
         return json_incref(body);
     autofree char *who = describe(server);
-    if (response->status == STATUS_UNAUTHORIZED)
-        api_refuse_secure(server->name ? server->name : server->host, err);
-    else if (success || !api_read_refusal(body, err))
+    bool refused = !success && api_read_refusal(body, err);
+    if (response->status == STATUS_UNAUTHORIZED ||
+        (refused && err->code == ERR_HTTPS_REQUIRED && server->name))
+        secure_explain_refusal(server, err);
+    else if (!refused)
         err_set(err,
                 "%s does not answer like a shed server: status %d for /api/%s, %s\n"
                 "Check that this is shed-server's HTTP port.",
@@ -163,6 +160,7 @@ static http_request_t prepare(const client_server_t *server, const api_request_t
         .method = request->method,
         .headers = request->if_abandoned ? streaming : quick,
         .body = str_equal(request->method, "POST") ? "" : NULL,
+        .pin = server->tls_cert_fingerprint,
         .connect_timeout_ms = CONNECT_TIMEOUT_MS,
         .timeout_ms = request->timeout_ms,
         .body_limit = ANSWER_MAX,
@@ -178,12 +176,39 @@ static http_request_t prepare(const client_server_t *server, const api_request_t
     return http;
 }
 
+// What anyone may ask is asked without a token, so it costs no run of ssh.
+static pass_t *pass_for(const client_server_t *server, const char *path)
+{
+    return str_equal(path, "info") || str_equal(path, "ssh-host-key") ? NULL : secure_pass(server);
+}
+
+static void exchange(pass_t *pass, const http_request_t *request, http_response_t *response)
+{
+    http_client_t *client = http_client_new();
+    pass_exchange(pass, client, request, response);
+    http_client_destroy(&client);
+}
+
+// One server's part of a survey.
+typedef struct {
+    bool asked, threaded;
+    pthread_t thread;
+    pass_t *pass;
+    http_request_t request;
+    http_response_t response;
+} errand_t;
+
+static void *run_errand(void *context)
+{
+    errand_t *errand = context;
+    exchange(errand->pass, &errand->request, &errand->response);
+    return NULL;
+}
+
 json_t *api_call(const client_server_t *server, const api_request_t *given, err_t *err)
 {
-    if (client_server_is_secure(server)) {
-        api_refuse_secure(server->name, err);
+    if (!secure_check(server, err))
         return NULL;
-    }
     api_request_t request = *given;
     request.timeout_ms = request.timeout_ms ? request.timeout_ms : QUESTION_TIMEOUT_MS;
     autostrv strv_t strings = {0};
@@ -201,7 +226,9 @@ json_t *api_call(const client_server_t *server, const api_request_t *given, err_
     if (shows_progress)
         progress_begin();
     http_response_t response;
-    http_exchange(&http, &response, 1);
+    exchange(pass_for(server, request.path), &http, &response);
+    if (request.seen)
+        *request.seen = response.seen;
     if (shows_progress)
         progress_end();
     if (stream.fell_silent)
@@ -230,26 +257,32 @@ void api_survey_run(api_survey_t *survey, const char *path)
     if (survey->timeout_ms)
         request.timeout_ms = survey->timeout_ms;
     autostrv strv_t strings = {0};
-    autofree http_request_t *requests = xcalloc(survey->count + 1, sizeof *requests);
-    autofree http_response_t *responses = xcalloc(survey->count + 1, sizeof *responses);
-    size_t sent = 0;
-    for (size_t i = 0; i < survey->count; i++) {
-        request.path = survey->answers[i].path ? survey->answers[i].path : path;
-        if (!client_server_is_secure(survey->answers[i].server))
-            requests[sent++] = prepare(survey->answers[i].server, &request, &strings);
-    }
-    if (sent > 0)
-        http_exchange(requests, responses, sent);
-    http_response_t *response = responses;
+    // Each has a thread, as one may have to wait for ssh to renew its token.
+    autofree errand_t *errands = xcalloc(survey->count + 1, sizeof *errands);
     for (size_t i = 0; i < survey->count; i++) {
         api_answer_t *answer = &survey->answers[i];
-        if (client_server_is_secure(answer->server)) {
-            api_refuse_secure(answer->server->name, &answer->err);
+        errand_t *errand = &errands[i];
+        if (!(errand->asked = secure_check(answer->server, &answer->err)))
             continue;
-        }
         request.path = answer->path ? answer->path : path;
-        answer->body = read_answer(answer->server, &request, response, &answer->err);
-        buf_free(&response++->body);
+        if (survey->identified && client_server_is_secure(answer->server))
+            request.path = "info?auth=required";
+        errand->pass = pass_for(answer->server, request.path);
+        errand->request = prepare(answer->server, &request, &strings);
+        errand->threaded =
+            i + 1 < survey->count && pthread_create(&errand->thread, NULL, run_errand, errand) == 0;
+        if (!errand->threaded)
+            run_errand(errand);
+    }
+    for (size_t i = 0; i < survey->count; i++) {
+        api_answer_t *answer = &survey->answers[i];
+        request.path = answer->path ? answer->path : path;
+        if (errands[i].threaded)
+            pthread_join(errands[i].thread, NULL);
+        if (errands[i].asked)
+            answer->body =
+                read_answer(answer->server, &request, &errands[i].response, &answer->err);
+        buf_free(&errands[i].response.body);
     }
 }
 

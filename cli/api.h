@@ -4,6 +4,7 @@
 #pragma once
 
 #include "base/json.h"
+#include "base/pin.h"
 #include "proto/client_config.h"
 
 typedef struct {
@@ -19,6 +20,7 @@ typedef struct {
     // Makes a long request a watch, which shows no progress: this gets the data of each event.
     void (*on_news)(void *context, const json_t *data);
     void *context;
+    cert_pin_t *seen; // if set, gets the fingerprint of the server's certificate
 } api_request_t;
 
 // The server's answer, which is an empty object if it had no body.
@@ -37,6 +39,7 @@ typedef struct {
     api_answer_t *answers;
     size_t count;
     const char *method; // NULL for GET
+    bool identified;    // for "info": a secure server is to tell what it tells only with a token
     int64_t timeout_ms; // 0 for the usual one
 } api_survey_t;
 
@@ -51,5 +54,3 @@ void api_expect_list(api_answer_t *answer, const char *key);
 
 // Reads {"error":{"code","message"}}, or the same two members at the top. False if it is neither.
 bool api_read_refusal(const json_t *body, err_t *err);
-// The error for a server that needs TLS or a token.
-bool api_refuse_secure(const char *server_name, err_t *err);

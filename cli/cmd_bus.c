@@ -11,6 +11,7 @@
 #include "cli/commands.h"
 #include "cli/locate.h"
 #include "cli/output.h"
+#include "cli/secure.h"
 #include "proto/bus.h"
 #include "proto/errors.h"
 
@@ -104,8 +105,10 @@ static bool read_flags(const args_t *args, session_t *session, err_t *err)
 
 static bool explain(const session_t *session, shed_error_t *error, err_t *err)
 {
-    if (shed_error_status(error) == 401)
-        api_refuse_secure(session->server->name, err);
+    if (shed_error_status(error) == STATUS_UNAUTHORIZED)
+        secure_explain_refusal(session->server, err);
+    else if (str_equal(shed_error_code(error), SHED_ERROR_UNTRUSTED))
+        secure_explain(session->server, HTTP_UNTRUSTED, shed_error_message(error), err);
     else
         err_code(err, error_from_name(shed_error_code(error)), "cannot listen on server '%s': %s",
                  session->server->name, shed_error_message(error));
@@ -133,6 +136,19 @@ static bool serve(session_t *session, err_t *err)
     return stopped || explain(session, error, err);
 }
 
+static shed_host_t *open_host(const client_server_t *server, shed_error_t **error)
+{
+    autofree char *url = client_server_url(server);
+    const char *pin = server->tls_cert_fingerprint;
+    shed_host_t *host = shed_host_new(url, error);
+    if (!host || !client_server_is_secure(server) ||
+        ((!pin || shed_host_set_tls_fingerprint(host, pin, error)) &&
+         shed_host_set_bootstrap(host, server->host, server->ssh_port, NULL, NULL, error)))
+        return host;
+    shed_host_free(host);
+    return NULL;
+}
+
 static bool run_listen(const args_t *args, err_t *err)
 {
     session_t session = {.namespace = args_operand(args, 0),
@@ -140,11 +156,10 @@ static bool run_listen(const args_t *args, err_t *err)
                          .timeout_ms = DEFAULT_TIMEOUT_MS};
     if (!read_flags(args, &session, err) || !(session.server = locate_server(args->context, err)))
         return false;
-    if (client_server_is_secure(session.server))
-        return api_refuse_secure(session.server->name, err);
-    autofree char *url = client_server_url(session.server);
+    if (!secure_check(session.server, err))
+        return false;
     shed_error_t *error = NULL;
-    session.host = shed_host_new(url, &error);
+    session.host = open_host(session.server, &error);
     listener = session.host ? shed_listener_new(session.host, session.namespace, &error) : NULL;
     bool done = listener ? serve(&session, err) : explain(&session, error, err);
     shed_listener_free(listener);

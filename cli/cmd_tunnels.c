@@ -322,7 +322,7 @@ static bool run_config(const args_t *args, err_t *err)
     if (!make_plan(args, &plan, err))
         return false;
     const client_server_t *server = plan.spec.server;
-    autofree char *address = sock_endpoint(server->host, server->http_port);
+    autofree char *address = sock_endpoint(server->host, client_server_api_port(server));
     out_line("Shed '%s' on %s (%s), profile %s", plan.spec.shed, server->name, address, plan.label);
     show_mappings(&plan.spec);
     autojson json_t *json = json_object();

@@ -1,6 +1,7 @@
 // GET requests to a server from an event loop, which can hand over their connection.
 //
-// Every connection of a tunnel is made here.
+// Every connection of a tunnel is made here. To a server in secure mode it is one end of a socket
+// pair, which the dialer relays over TLS for as long as it exists.
 #pragma once
 
 #include <ev.h>
@@ -27,7 +28,7 @@ typedef struct {
 
 typedef void dial_fn(void *context, const dial_result_t *result);
 
-// Looks up the server's addresses, which may block.
+// Looks up the server's addresses, which may block. The server must outlive the dialer.
 dialer_t *dialer_new(struct ev_loop *loop, const client_server_t *server, err_t *err);
 // Ends each request that is under way with ERR_CANCELLED.
 void dialer_destroy(dialer_t **dialer);

@@ -1,6 +1,5 @@
 #include "cli/known_hosts.h"
 
-#include <ctype.h>
 #include <errno.h>
 #include <openssl/evp.h>
 #include <openssl/sha.h>
@@ -13,10 +12,6 @@
 
 #define KNOWN_HOSTS_MAX (4 * MIB)
 #define BLANKS " \t\r"
-
-enum {
-    SSH_USUAL_PORT = 22
-};
 
 static bool is_key_type(const char *type)
 {
@@ -76,14 +71,6 @@ bool host_key_parse(const char *line, host_key_t *key, err_t *err)
     snprintf(key->text, sizeof key->text, "%s %s", type, base64);
     snprintf(key->fingerprint, sizeof key->fingerprint, "SHA256:%.43s", encoded);
     return true;
-}
-
-char *known_hosts_label(const char *host, int port)
-{
-    char *label = port == SSH_USUAL_PORT ? xstrdup(host) : xasprintf("[%s]:%d", host, port);
-    for (char *at = label; *at; at++)
-        *at = (char)tolower((unsigned char)*at);
-    return label;
 }
 
 // A line of the file: "NAME,NAME TYPE BASE64".

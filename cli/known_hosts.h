@@ -1,9 +1,7 @@
 // The pinned SSH host keys in ~/.shed/known_hosts.
 #pragma once
 
-#include "base/err.h"
-
-#define KNOWN_HOSTS_PATH "~/.shed/known_hosts"
+#include "base/openssh.h"
 
 enum {
     HOST_KEY_MAX = 4096 // an RSA key of 16384 bits takes 2800
@@ -16,9 +14,6 @@ typedef struct {
 
 // Reads one public key as a server announces it. A comment after it is dropped.
 bool host_key_parse(const char *line, host_key_t *key, err_t *err);
-
-// How known_hosts names an SSH server: "[host]:port". The caller frees it.
-char *known_hosts_label(const char *host, int port);
 
 typedef enum {
     PIN_NONE,

@@ -231,6 +231,7 @@ const client_server_t *locate_for_create(cli_t *cli, err_t *err)
     autosurvey api_survey_t survey = {0};
     for (size_t i = 0; i < config->server_count; i++)
         api_survey_add(&survey, &config->servers[i]);
+    survey.identified = true;
     api_survey_run(&survey, "info");
     const api_answer_t *best = NULL;
     for (const api_answer_t *each = survey.answers; each < survey.answers + survey.count; each++) {

@@ -1,7 +1,7 @@
 // Command lines for the OpenSSH client that log in to a shed.
 #pragma once
 
-#include "base/strv.h"
+#include "base/openssh.h"
 #include "proto/client_config.h"
 
 // Fills `argv` up to and including the destination; a remote command may be added after it.
@@ -10,8 +10,6 @@ bool ssh_command(const client_server_t *server, const char *shed, bool terminal,
 // Replaces this process, and so returns only on failure.
 bool ssh_become(const strv_t *argv, err_t *err);
 
-// An absolute path as the value of an option of ssh's. The caller frees it.
-char *ssh_path_word(const char *path, err_t *err);
 // Sets `*path` to shed's own key, or to NULL if the user's keys will do. With `make`, a key that is
 // needed and missing is made.
 bool ssh_identity(bool make, char **path, err_t *err);

@@ -57,7 +57,8 @@ static bool leads_to(const mappings_t *mappings, int remote)
 static bool is_reserved(const tunnel_t *self, int port)
 {
     const client_server_t *server = self->spec->server;
-    return port < IPPORT_RESERVED || port == server->http_port || port == server->ssh_port;
+    return port < IPPORT_RESERVED || port == client_server_api_port(server) ||
+           port == server->ssh_port;
 }
 
 static void add_automatic(tunnel_t *self, int port)
@@ -202,6 +203,12 @@ static void on_status(void *context, const dial_result_t *result)
     const char *status = json_get_string(result->body, "status");
     if (code == ERR_CANCELLED)
         return;
+    if (result->err && code == ERR_FORBIDDEN) { // not the server that was pinned
+        *self->err = *result->err;
+        self->failed = true;
+        ev_break(self->loop, EVBREAK_ALL);
+        return;
+    }
     if (code == ERR_SHED_NOT_FOUND || str_equal(status, "stopped") || str_equal(status, "error")) {
         err_set(self->err, "shed '%s' has %s, so its tunnel has ended", self->spec->shed,
                 status ? "stopped" : "been deleted");

@@ -14,6 +14,8 @@
 #include "base/clock.h"
 #include "base/file.h"
 #include "base/sock.h"
+#include "base/text.h"
+#include "proto/token.h"
 
 enum {
     HOST_LENGTH_MAX = 253,
@@ -35,6 +37,26 @@ bool client_host_valid(const char *host)
     return isalnum((unsigned char)host[0]) && strlen(host) <= HOST_LENGTH_MAX;
 }
 
+bool client_url_split(const char *url, char **host, int *port)
+{
+    bool tls = str_starts(url, "https://");
+    *host = NULL;
+    if (!tls && !str_starts(url, "http://"))
+        return false;
+    const char *start = strchr(url, '/') + 2;
+    autofree char *authority = xstrndup(start, strcspn(start, "/"));
+    char *colon = str_ends(authority, "]") ? NULL : strrchr(authority, ':');
+    int64_t number = tls ? 443 : 80;
+    if (colon)
+        *colon = '\0';
+    bool bracketed = authority[0] == '[' && str_ends(authority, "]");
+    *host = xstrndup(authority + bracketed, strlen(authority) - (bracketed ? 2 : 0));
+    bool valid = client_host_valid(*host) && bracketed == (strchr(*host, ':') != NULL) &&
+                 (!colon || text_to_int(colon + 1, 1, UINT16_MAX, &number));
+    *port = (int)number;
+    return valid;
+}
+
 bool client_server_is_secure(const client_server_t *server)
 {
     return (server->api_url && !str_starts(server->api_url, "http://")) ||
@@ -47,6 +69,14 @@ char *client_server_url(const client_server_t *server)
         return xstrndup(server->api_url, strlen(server->api_url) - str_ends(server->api_url, "/"));
     autofree char *endpoint = sock_endpoint(server->host, server->http_port);
     return xasprintf("http://%s", endpoint);
+}
+
+int client_server_api_port(const client_server_t *server)
+{
+    autofree char *host = NULL;
+    int port;
+    return server->api_url && client_url_split(server->api_url, &host, &port) ? port
+                                                                              : server->http_port;
 }
 
 const client_server_t *client_config_server(const client_config_t *config, const char *name)
@@ -80,7 +110,7 @@ static client_server_t *insert_server(client_config_t *config, const char *name)
     size_t at = config->server_count++;
     for (; at > 0 && strcmp(config->servers[at - 1].name, name) > 0; at--)
         config->servers[at] = config->servers[at - 1];
-    config->servers[at] = (client_server_t){.name = xstrdup(name)};
+    config->servers[at] = (client_server_t){.name = xstrdup(name), .config_path = config->path};
     return &config->servers[at];
 }
 
@@ -123,6 +153,24 @@ void client_config_add_server(client_config_t *config, const char *name, const c
     server->host = xstrdup(host);
     server->http_port = http_port;
     server->ssh_port = ssh_port;
+}
+
+void client_config_update_server(client_config_t *config, const char *name,
+                                 const client_server_t *server)
+{
+    client_server_t *entry = &config->servers[client_config_server(config, name) - config->servers];
+    client_server_t before = *entry;
+    entry->http_port = server->http_port;
+    entry->ssh_port = server->ssh_port;
+    entry->api_url = xstrdup(server->api_url);
+    entry->tls_cert_fingerprint = xstrdup(server->tls_cert_fingerprint);
+    entry->control_token = xstrdup(server->control_token);
+    entry->token_expires_us = server->token_expires_us;
+    entry->changed = true;
+    // Last, since `server` may have borrowed them.
+    free(before.api_url);
+    free(before.tls_cert_fingerprint);
+    free(before.control_token);
 }
 
 void client_config_remove_server(client_config_t *config, const char *name)
@@ -175,6 +223,25 @@ static bool read_port(const yaml_value_t *map, const char *key, int usual, int *
     return read;
 }
 
+// A token or an expiry that is damaged is as good as none, since a new one can be had.
+static bool read_secure(client_server_t *server, const yaml_value_t *entry, err_t *err)
+{
+    const yaml_value_t *expiry = yaml_get(entry, "control_token_expires_at");
+    if (!expiry || !expiry->text || !timestamp_parse(expiry->text, &server->token_expires_us) ||
+        server->token_expires_us < 0)
+        server->token_expires_us = 0;
+    if (!token_valid(server->control_token))
+        free_at(&server->control_token);
+    cert_pin_t pin;
+    if (!server->tls_cert_fingerprint)
+        return true;
+    if (!cert_pin_parse(text_trim(server->tls_cert_fingerprint), &pin))
+        return yaml_fail(yaml_get(entry, "tls_cert_fingerprint"), err,
+                         "must be 'sha256:' and 64 hex digits");
+    str_set(&server->tls_cert_fingerprint, pin.text);
+    return true;
+}
+
 static bool read_server(client_server_t *server, const yaml_value_t *entry, err_t *err)
 {
     server->source = entry;
@@ -197,7 +264,7 @@ static bool read_server(client_server_t *server, const yaml_value_t *entry, err_
     if (server->api_url && !str_starts(server->api_url, "http://") &&
         !str_starts(server->api_url, "https://"))
         return yaml_fail(yaml_get(entry, "api_url"), err, "must begin with http:// or https://");
-    return true;
+    return read_secure(server, entry, err);
 }
 
 static bool read_shed(client_shed_t *shed, const yaml_value_t *entry, err_t *err)
@@ -376,12 +443,12 @@ static void emit_number(writer_t *writer, const char *key, int number)
     emit_scalar(writer, text, true);
 }
 
-static void emit_now(writer_t *writer, const char *key)
+static void emit_time(writer_t *writer, const char *key, int64_t wall_us)
 {
     const int64_t second_us = 1000 * SECOND_MS;
-    timestamp_t now = timestamp_format(clock_wall_us() / second_us * second_us);
+    timestamp_t when = timestamp_format(wall_us / second_us * second_us);
     emit_string(writer, key);
-    emit_scalar(writer, now.text, true);
+    emit_scalar(writer, when.text, true);
 }
 
 static void open_map(writer_t *writer)
@@ -433,7 +500,7 @@ static void emit_others(writer_t *writer, const yaml_value_t *map, const char *c
 
 static void emit_server(writer_t *writer, const client_server_t *server)
 {
-    if (server->source) {
+    if (server->source && !server->changed) {
         emit_copy(writer, server->source);
         return;
     }
@@ -442,7 +509,16 @@ static void emit_server(writer_t *writer, const client_server_t *server)
     emit_member(writer, "host", server->host);
     emit_number(writer, "http_port", server->http_port);
     emit_number(writer, "ssh_port", server->ssh_port);
-    emit_now(writer, "added_at");
+    if (!server->source)
+        emit_time(writer, "added_at", clock_wall_us());
+    emit_member(writer, "api_url", server->api_url);
+    emit_member(writer, "tls_cert_fingerprint", server->tls_cert_fingerprint);
+    emit_member(writer, "control_token", server->control_token);
+    if (server->control_token && server->token_expires_us)
+        emit_time(writer, "control_token_expires_at", server->token_expires_us);
+    emit_others(writer, server->source,
+                STRINGS("host", "http_port", "ssh_port", "api_url", "tls_cert_fingerprint",
+                        "control_token", "control_token_expires_at"));
     close_map(writer);
 }
 
@@ -456,7 +532,7 @@ static void emit_shed(writer_t *writer, const client_shed_t *shed)
     open_map(writer);
     emit_member(writer, "server", shed->server);
     emit_member(writer, "status", shed->status);
-    emit_now(writer, "updated_at");
+    emit_time(writer, "updated_at", clock_wall_us());
     emit_others(writer, shed->source, STRINGS("server", "status", "updated_at"));
     close_map(writer);
 }

@@ -10,6 +10,7 @@
 enum {
     CLIENT_CONFIG_VERSION = 1,
     CLIENT_HTTP_PORT = 8080,
+    CLIENT_HTTPS_PORT = 8443,
     CLIENT_SSH_PORT = 2222,
     CLIENT_TIMEOUT_MAX_MS = 24 * 60 * 60 * 1000,
 };
@@ -19,7 +20,10 @@ typedef struct {
     char *host; // has passed client_host_valid()
     int http_port, ssh_port;
     char *api_url, *tls_cert_fingerprint, *control_token; // NULL in open mode
-    const yaml_value_t *source;                           // NULL until it has been saved
+    int64_t token_expires_us;                             // 0 if it is not known
+    const char *config_path;                              // where to keep a new token
+    bool changed;
+    const yaml_value_t *source; // NULL until it has been saved
 } client_server_t;
 
 typedef struct {
@@ -59,6 +63,9 @@ const client_shed_t *client_config_shed(const client_config_t *config, const cha
 // The name must be free. The first server becomes the default.
 void client_config_add_server(client_config_t *config, const char *name, const char *host,
                               int http_port, int ssh_port);
+// Gives the entry called `name`, which must exist, the ports, URL, pin and token of `server`.
+void client_config_update_server(client_config_t *config, const char *name,
+                                 const client_server_t *server);
 // Forgets its sheds too. If one server is left, it becomes the default.
 void client_config_remove_server(client_config_t *config, const char *name);
 void client_config_put_shed(client_config_t *config, const char *name, const char *server,
@@ -69,6 +76,9 @@ void client_config_remove_shed(client_config_t *config, const char *name);
 bool client_server_is_secure(const client_server_t *server);
 // The API's address, without a final slash. The caller frees it.
 char *client_server_url(const client_server_t *server);
+int client_server_api_port(const client_server_t *server);
+// Reads "http[s]://HOST[:PORT][/PATH]". The caller frees `*host`, whatever the result.
+bool client_url_split(const char *url, char **host, int *port);
 // A host name or a bare IP address, and so harmless in a URL, in known_hosts and as an argument.
 bool client_host_valid(const char *host);
 

@@ -22,6 +22,8 @@
     X(INVALID_NAMESPACE, 400)                                                                      \
     X(INVALID_TYPE, 400)                                                                           \
     X(MISSING_SHED, 400)                                                                           \
+    X(HTTPS_REQUIRED, 400)                                                                         \
+    X(UNAUTHORIZED, 401)                                                                           \
     X(FORBIDDEN, 403)                                                                              \
     X(FOREIGN_ORIGIN, 403)                                                                         \
     X(UNKNOWN_HOST, 403)                                                                           \

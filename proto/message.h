@@ -20,6 +20,7 @@
 #define ACTOR_BUS "bus"
 #define ACTOR_AUDIT "audit"
 #define ACTOR_TUNNEL "tunnel"
+#define ACTOR_AUTH "auth"
 #define ACTOR_STORE "store"
 #define ACTOR_DISKS "disks"
 

@@ -14,11 +14,14 @@
 #include "base/version.h"
 #include "base/yaml.h"
 #include "proto/bus.h"
+#include "proto/client_config.h"
 #include "proto/env_file.h"
 #include "proto/names.h"
 #include "proto/oci.h"
 #include "proto/oci_ref.h"
 #include "proto/places.h"
+
+#define YEAR_MS (MINUTE_MS * 60 * 24 * 365)
 
 enum {
     CONFIG_VERSION = 1,
@@ -32,6 +35,7 @@ typedef struct {
     server_config_t config; // first, so that a configuration is its loader
     char *bind_address;
     bool allow_insecure_exposure;
+    char *auth_mode, *ssh_mode;
 } loader_t;
 
 typedef struct config_key config_key_t;
@@ -47,7 +51,8 @@ struct config_key {
     int64_t min, max;
     const char *const *choices;
     const config_key_t *keys; // of a block
-    const char *advice;       // for a key that is rejected
+    bool (*valid)(const char *text);
+    const char *advice; // for a key that is rejected, or a string that is not valid
 };
 
 #define READER(name)                                                                               \
@@ -366,6 +371,41 @@ READER(read_known_hosts)
     return true;
 }
 
+static bool is_key_line(const char *text)
+{
+    return strstr(text, "AAAA") && !strchr(text, '\n');
+}
+
+static bool is_github_user(const char *text)
+{
+    return client_host_valid(text) && !strpbrk(text, ".:");
+}
+
+static bool is_tls_name(const char *text)
+{
+    bool wild = str_starts(text, "*.");
+    return client_host_valid(text + (wild ? 2 : 0)) && !(wild && strchr(text, ':'));
+}
+
+// A list of strings that pass the key's `valid`.
+READER(read_strings)
+{
+    if (!yaml_as_list(value, err))
+        return false;
+    if (value->count > (size_t)key->max)
+        return yaml_fail(value, err, "has more than %d entries", (int)key->max);
+    for (size_t i = 0; i < value->count; i++) {
+        autofree char *raw = xstrdup("");
+        if (!yaml_as_string(value->items[i], &raw, err))
+            return false;
+        const char *text = text_trim(raw);
+        if (!key->valid(text))
+            return yaml_fail(value->items[i], err, "must be %s", key->advice);
+        strv_add(field, text);
+    }
+    return true;
+}
+
 static const config_key_t *find_key(const config_key_t *keys, const char *name)
 {
     while (keys && keys->name && !str_equal(keys->name, name))
@@ -383,21 +423,6 @@ READER(ignore)
 {
     bool empty = value->count == 0 && str_empty(value->text);
     return empty || warn(self, value, "this version of shed-server does not act on this key");
-}
-
-// The first choice is what the server does, and the last asks for protection that it lacks.
-READER(read_protection)
-{
-    int index = 0;
-    if (!str_equal(value->text, "") && !yaml_as_choice(value, key->choices, &index, err))
-        return false;
-    if (key->choices[index + 1])
-        return index == 0 || ignore(self, key, value, field, err);
-    return yaml_fail(value, err,
-                     "this version of shed-server cannot check who connects, and will not run "
-                     "open when told not to; set it to '%s' and listen only on loopback or a "
-                     "network that you trust",
-                     key->choices[0]);
 }
 
 static bool warn_unknown(loader_t *self, const config_key_t *keys, const yaml_value_t *value,
@@ -643,20 +668,23 @@ static const config_key_t git_keys[] = {
 };
 
 static const config_key_t auth_ssh_keys[] = {
-    {"mode", read_protection, CHOICES("off", "warn", "enforce")},
-    IGNORED("authorized_keys"),
-    IGNORED("authorized_keys_file"),
-    IGNORED("github_users"),
-    IGNORED("github_refresh"),
-    IGNORED("max_auth_tries"),
+    {"mode", read_choice, TOP(ssh_mode), CHOICES("off", "warn", "enforce")},
+    {"authorized_keys", read_strings, TOP(config.auth.keys), .max = 10000, .valid = is_key_line,
+     .advice = "the line of a .pub file; for a path, use authorized_keys_file"},
+    {"authorized_keys_file", read_path, TOP(config.auth.keys_file)},
+    {"github_users", read_strings, TOP(config.auth.github_users), .max = 200,
+     .valid = is_github_user, .advice = "a user's name, without '@'"},
+    {"github_url", read_text, TOP(config.auth.github_url), "https://github.com"},
+    {"github_refresh", read_duration, TOP(config.auth.github_refresh_ms), "1h", SECOND_MS, YEAR_MS},
+    {"max_auth_tries", read_int, TOP(config.auth.max_tries), "10", 1, 1000},
     {0},
 };
 
 static const config_key_t auth_keys[] = {
-    {"mode", read_protection, CHOICES("open", "secure")},
+    {"mode", read_choice, TOP(auth_mode), CHOICES("open", "secure")},
     {"ssh", read_block, .keys = auth_ssh_keys},
     {"http", reject, .advice = "auth.mode decides whether the API needs a token"},
-    IGNORED("token_ttl"),
+    {"token_ttl", read_duration, TOP(config.auth.token_ttl_ms), "24h", SECOND_MS, YEAR_MS},
     {0},
 };
 
@@ -684,18 +712,19 @@ static const config_key_t top_keys[] = {
     {"credentials", read_credentials, TOP(config.mounts)},
     {"mount_roots", read_mount_roots, TOP(config.mount_roots), .max = 1000},
     {"auth", read_block, .keys = auth_keys},
+    {"https_port", read_int, TOP(config.https_port), "8443", 1, UINT16_MAX},
+    {"tls_names", read_strings, TOP(config.tls.names), .max = 100, .valid = is_tls_name,
+     .advice = "a host name or an IP address, with no port"},
+    {"tls_cert_file", read_path, TOP(config.tls.cert_file)},
+    {"tls_key_file", read_path, TOP(config.tls.key_file)},
     {"qemu", read_block, TOP(config.qemu), .keys = qemu_keys},
     {"container", read_block, TOP(config.container), .keys = container_keys},
     {"firecracker", read_block, TOP(config.firecracker), .keys = firecracker_keys},
     {"vz", read_block, TOP(config.vz), .keys = vz_keys},
     {"default_image", reject, .advice = "move it into the backend's block, such as qemu:"},
     {"public_exposure", reject, .advice = "use bind_address and auth.mode"},
-    IGNORED("https_port"),
     IGNORED("internal_http_port"),
     IGNORED("trusted_proxy"),
-    IGNORED("tls_names"),
-    IGNORED("tls_cert_file"),
-    IGNORED("tls_key_file"),
     {0},
 };
 
@@ -731,7 +760,7 @@ static void free_fields(const config_key_t *keys, char *base)
     for (const config_key_t *key = keys; key->name; key++) {
         if (key->read == read_block)
             free_fields(key->keys, base + key->offset);
-        if (key->read == read_aliases || key->read == read_digests)
+        if (key->read == read_aliases || key->read == read_digests || key->read == read_strings)
             strv_free((strv_t *)(base + key->offset));
         for (size_t i = 0; i < ARRAY_LEN(keep_strings); i++)
             if (key->read == keep_strings[i])
@@ -757,25 +786,64 @@ static void settle_listener(loader_t *self, const yaml_value_t *older_key, char 
 {
     if (!*address)
         str_set(address, self->bind_address);
-    else if (!is_loopback(*address))
+    else if (!is_loopback(*address) && !self->config.auth.secure)
         warn(self, older_key, "%s", exposure);
 }
 
 static bool settle_listeners(loader_t *self, const yaml_value_t *root, err_t *err)
 {
     server_config_t *config = &self->config;
-    if (!is_loopback(self->bind_address) && !self->allow_insecure_exposure)
+    if (!is_loopback(self->bind_address) && !self->allow_insecure_exposure && !config->auth.secure)
         return yaml_fail(yaml_get(root, "bind_address"), err,
-                         "%s; if you trust that network, add 'allow_insecure_exposure: true'",
+                         "%s; use secure mode, or if you trust that network, add "
+                         "'allow_insecure_exposure: true'",
                          exposure);
     settle_listener(self, yaml_get(root, "http_bind"), &config->http_address);
     settle_listener(self, yaml_get(root, "ssh_bind"), &config->ssh_address);
-    if (config->http_port != config->ssh_port ||
+    if (config->api_port != config->ssh_port ||
         !str_equal(config->http_address, config->ssh_address))
         return true;
     const yaml_value_t *ssh_port = yaml_get(root, "ssh_port");
-    return yaml_fail(yaml_is_set(ssh_port) ? ssh_port : yaml_get(root, "http_port"), err,
-                     "http_port and ssh_port must differ");
+    const char *api_key = server_config_api_key(config);
+    return yaml_fail(yaml_is_set(ssh_port) ? ssh_port : yaml_get(root, api_key), err,
+                     "%s and ssh_port must differ", api_key);
+}
+
+// Whoever can change the answer can add a key, so plain HTTP must not leave this machine.
+static bool settle_github_url(char *url, const yaml_value_t *value, err_t *err)
+{
+    url[strlen(url) - str_ends(url, "/")] = '\0';
+    autofree char *host = NULL;
+    int port;
+    if (client_url_split(url, &host, &port) && (str_starts(url, "https:") || is_loopback(host)))
+        return true;
+    return yaml_fail(value, err, "must be like https://HOST, or http:// with a loopback address");
+}
+
+static bool settle_auth(loader_t *self, const yaml_value_t *root, err_t *err)
+{
+    auth_config_t *auth = &self->config.auth;
+    const yaml_value_t *block = yaml_get(root, "auth"), *ssh = yaml_get(block, "ssh");
+    auth->secure = str_equal(self->auth_mode, "secure");
+    auth->checks_keys = auth->secure || str_equal(self->ssh_mode, "warn");
+    self->config.api_port = auth->secure ? self->config.https_port : self->config.http_port;
+    if (self->ssh_mode && str_equal(self->ssh_mode, "enforce") != auth->secure)
+        return yaml_fail(yaml_get(ssh, "mode"), err, "%s",
+                         auth->secure ? "secure mode always enforces keys; remove this line"
+                                      : "would leave the API open; set auth.mode to secure");
+    bool has_keys = auth->keys.count || auth->keys_file || auth->github_users.count;
+    if (auth->secure && !has_keys)
+        return yaml_fail(yaml_get(block, "mode"), err,
+                         "nobody could log in; set authorized_keys, authorized_keys_file or "
+                         "github_users under auth.ssh");
+    if (has_keys && !auth->checks_keys)
+        warn(self, ssh, "these keys are not checked, as auth.mode is not secure");
+    for (const char *const *name =
+             STRINGS("https_port", "tls_names", "tls_cert_file", "tls_key_file");
+         *name && !auth->secure; name++)
+        if (yaml_is_set(yaml_get(root, *name)))
+            warn(self, yaml_get(root, *name), "has no effect, as auth.mode is not secure");
+    return settle_github_url(auth->github_url, yaml_get(ssh, "github_url"), err);
 }
 
 static char *default_state_dir(err_t *err)
@@ -799,6 +867,10 @@ static bool settle_folders(server_config_t *config, err_t *err)
         return false;
     autofree char *home = in_home("", &(err_t){0});
     places_settle(config, chosen, home);
+    if (!config->tls.cert_file)
+        config->tls.cert_file = path_join(config->key_dir, "tls_cert.pem");
+    if (!config->tls.key_file)
+        config->tls.key_file = path_join(config->key_dir, "tls_key.pem");
     return true;
 }
 
@@ -826,7 +898,8 @@ static bool load(loader_t *self, err_t *err)
         return false;
     if (root && !read_block(self, &(config_key_t){.keys = top_keys}, root, self, err))
         return false;
-    return settle_listeners(self, root, err) && settle_folders(&self->config, err);
+    return settle_auth(self, root, err) && settle_listeners(self, root, err) &&
+           settle_folders(&self->config, err);
 }
 
 server_config_t *server_config_load(const char *path, err_t *err)
@@ -857,6 +930,11 @@ void server_config_destroy(server_config_t **config)
     strv_free(&(*config)->http_names);
     strv_free(&(*config)->warnings);
     free_at(config);
+}
+
+const char *server_config_api_key(const server_config_t *config)
+{
+    return config->auth.secure ? "https_port" : "http_port";
 }
 
 const backend_config_t *server_config_backend(const server_config_t *config, const char *name)

@@ -39,12 +39,32 @@ typedef struct {
 } backend_config_t;
 
 typedef struct {
+    bool secure;      // keys are enforced, and the API takes only TLS and tokens
+    bool checks_keys; // in secure mode, or to warn
+    int64_t token_ttl_ms;
+    int max_tries;
+    strv_t keys;     // lines as in authorized_keys
+    char *keys_file; // may be NULL
+    strv_t github_users;
+    char *github_url; // without a final slash
+    int64_t github_refresh_ms;
+} auth_config_t;
+
+typedef struct {
+    strv_t names; // beside localhost's
+    char *cert_file, *key_file;
+} tls_config_t;
+
+typedef struct {
     char *path; // NULL if there was no file
     char *name;
     log_level_t log_level;
     char *state_dir, *cache_dir;      // absolute
     char *http_address, *ssh_address; // numeric, or "*"
-    int http_port, ssh_port;
+    int http_port, https_port, ssh_port;
+    int api_port; // whichever of the first two the mode uses
+    auth_config_t auth;
+    tls_config_t tls;
     strv_t http_names; // what clients may call the server, beside the machine's own names
     int64_t http_read_timeout_ms;
     char *default_backend;        // a backend's name, or "detect"
@@ -65,6 +85,8 @@ typedef struct {
 // Loads `path`; if that is NULL, the first file of the search order, or else the defaults.
 server_config_t *server_config_load(const char *path, err_t *err);
 void server_config_destroy(server_config_t **config);
+// The key that sets api_port.
+const char *server_config_api_key(const server_config_t *config);
 // The block of the backend called `name`, or NULL.
 const backend_config_t *server_config_backend(const server_config_t *config, const char *name);
 // Each block in turn, and then NULL.

@@ -89,8 +89,10 @@ bool admission_on_headers(exchange_t *exchange)
 {
     caller_t *caller = caller_of(exchange->connection);
     ev_timer_again(actor_loop(caller->httpd->actor), &caller->deadline);
+    // A rebound name brings a page no token, so a secure server answers to any.
+    bool secure = exchange_config(exchange)->auth.secure;
     const provenance_t request = {
-        exchange_header(exchange, "Host"), exchange_header(exchange, "Origin"),
+        secure ? NULL : exchange_header(exchange, "Host"), exchange_header(exchange, "Origin"),
         exchange_header(exchange, "Referer"), exchange_header(exchange, "Sec-Fetch-Site")};
     err_t err;
     if (origin_check(&exchange->httpd->names, &request, &err))

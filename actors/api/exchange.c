@@ -72,6 +72,20 @@ const buf_t *exchange_body(const exchange_t *self)
     return &self->body;
 }
 
+int exchange_socket(const exchange_t *self)
+{
+    return MHD_get_connection_info(self->connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
+}
+
+void exchange_abandon(exchange_t *self)
+{
+    self->client_gone = true;
+    ask_cancel(&self->ask);
+    gather_destroy(&self->gather);
+    subscription_destroy(&self->subscription);
+    exchange_resume(self);
+}
+
 // The library does not look at a suspended connection, so it would not see the client leave.
 static void on_hangup(struct ev_loop *loop, ev_io *watcher, UNUSED int events)
 {
@@ -81,21 +95,15 @@ static void on_hangup(struct ev_loop *loop, ev_io *watcher, UNUSED int events)
     if (count > 0) {
         ev_io_stop(loop, watcher); // a pipelined request
     } else if (!io_would_block(count)) {
-        self->client_gone = true;
-        ask_cancel(&self->ask);
-        gather_destroy(&self->gather);
-        subscription_destroy(&self->subscription);
-        exchange_resume(self);
+        exchange_abandon(self);
     }
 }
 
 void exchange_suspend(exchange_t *self)
 {
-    int fd =
-        MHD_get_connection_info(self->connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
     MHD_suspend_connection(self->connection);
     self->suspended = true;
-    ev_io_set(&self->hangup, fd, EV_READ);
+    ev_io_set(&self->hangup, exchange_socket(self), EV_READ);
     if (!self->upgrading)
         ev_io_start(actor_loop(self->httpd->actor), &self->hangup);
 }
@@ -304,23 +312,26 @@ enum MHD_Result exchange_on_request(void *httpd, struct MHD_Connection *connecti
         trail_begin(self, method, url);
         if (!admission_on_headers(self))
             return queue_response(self);
-        if (!announces_too_much(self))
+        self->trusted = gate_admit(self, method, url);
+        self->dispatched = self->response;
+        if (!announces_too_much(self) && !(self->response && exchange_header(self, "Expect")))
             return MHD_YES;
-        refuse_size(self);
+        if (!self->response)
+            refuse_size(self);
         return queue_response(self);
     }
     if (*upload_size) {
         self->received += *upload_size;
-        if (self->received <= BODY_MAX)
+        if (self->received <= BODY_MAX && self->trusted)
             buf_append(&self->body, upload, *upload_size);
         *upload_size = 0;
         if (self->received > DISCARD_MAX)
             trail_failed(self, ERR_BODY_TOO_LARGE);
         return self->received <= DISCARD_MAX ? MHD_YES : MHD_NO;
     }
-    if (!self->dispatched) {
+    admission_on_whole(connection);
+    if (!self->dispatched && !self->client_gone) {
         self->dispatched = true;
-        admission_on_whole(connection);
         dispatch(self, method, url);
         buf_free(&self->body);
         // Suspended now, the library would begin with a read when resumed, and close at the end of

@@ -56,18 +56,34 @@ static void refuse(int fd, const err_t *err)
     close(fd);
 }
 
+// The library's own TLS cannot half-close, so the tunnel actor ends TLS and relays to a socket
+// pair. Returns our end, or -1, and takes `fd`.
+static int unwrap(httpd_t *self, int fd)
+{
+    int pair[2];
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0, pair) != 0) {
+        close(fd);
+        return -1;
+    }
+    actor_tell(self->actor, ACTOR_TUNNEL,
+               MSG(tls_accept, .client = fd, .plain = pair[1], .connection = pair[0]));
+    return pair[0];
+}
+
 static void admit(httpd_t *self, int fd)
 {
     struct sockaddr_storage peer;
     socklen_t size = sizeof peer;
     const peer_t client = peer_of_socket(fd);
+    bool secure = actor_config(self->actor)->auth.secure;
     err_t err;
-    if (!admission_check(self, &client, &err))
+    bool admitted = admission_check(self, &client, &err);
+    if (!admitted && !secure) // over TLS, to say why would cost a handshake
         refuse(fd, &err);
-    else if (getpeername(fd, (struct sockaddr *)&peer, &size) == 0)
-        MHD_add_connection(self->daemon, fd, (struct sockaddr *)&peer, size);
-    else
+    else if (!admitted || getpeername(fd, (struct sockaddr *)&peer, &size) != 0)
         close(fd);
+    else if (!secure || (fd = unwrap(self, fd)) >= 0)
+        MHD_add_connection(self->daemon, fd, (struct sockaddr *)&peer, size);
 }
 
 static void on_connection(struct ev_loop *loop, ev_io *watcher, UNUSED int events)
@@ -100,9 +116,10 @@ static size_t leave_escaped(UNUSED void *context, UNUSED struct MHD_Connection *
 static void *create(actor_t *actor, const void *arguments, err_t *err)
 {
     const server_config_t *config = actor_config(actor);
-    autoclose int listener = sock_listen_tcp(config->http_address, config->http_port, err);
+    autoclose int listener = sock_listen_tcp(config->http_address, config->api_port, err);
     if (listener < 0) {
-        err_set(err, "%s; choose another http_port or bind_address in server.yaml", err->text);
+        err_set(err, "%s; choose another %s or bind_address in server.yaml", err->text,
+                server_config_api_key(config));
         return NULL;
     }
     httpd_t *self = xcalloc(1, sizeof *self);
@@ -127,10 +144,11 @@ static void *create(actor_t *actor, const void *arguments, err_t *err)
     self->actor = actor;
     self->default_backend = arguments;
     self->exchanges = zlistx_new();
-    self->seats = seats_new(CONNECTIONS_MAX, FILES_PER_CONNECTION);
+    self->seats = seats_new(CONNECTIONS_MAX, FILES_PER_CONNECTION * (config->auth.secure ? 3 : 1));
     self->requests = json_array();
     origin_own_names(&self->names);
     strv_extend(&self->names, strv_view(&config->http_names));
+    self->tokens = tokens_new();
     int library = MHD_get_daemon_info(self->daemon, MHD_DAEMON_INFO_EPOLL_FD)->epoll_fd;
     ev_io_init(&self->listener, on_connection, listener, EV_READ);
     fd_take(&listener);
@@ -176,8 +194,9 @@ static void destroy(void *state)
     seats_destroy(&self->seats);
     strv_free(&self->names);
     json_decref(self->requests);
+    tokens_destroy(&self->tokens);
     free(self);
 }
 
 const actor_class_t api_actor = {
-    .create = create, .measure = measure, .stop = stop, .destroy = destroy};
+    .create = create, .handle = gate_handle, .measure = measure, .stop = stop, .destroy = destroy};

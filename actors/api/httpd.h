@@ -6,6 +6,7 @@
 #include "actors/api/exchange.h"
 #include "actors/api/origin.h"
 #include "actors/api/routes.h"
+#include "actors/api/tokens.h"
 #include "base/seats.h"
 
 typedef struct {
@@ -18,6 +19,7 @@ typedef struct {
     seats_t *seats;
     strv_t names;     // that a Host header may have
     json_t *requests; // samples that count them
+    tokens_t *tokens;
 } httpd_t;
 
 typedef struct {
@@ -37,6 +39,8 @@ struct exchange {
     void *place; // in httpd's list
     struct MHD_Connection *connection;
     trail_t trail;
+    grant_t caller; // all "" without a token
+    bool trusted;   // or else its body is thrown away
     strv_t parameters;
     buf_t body;
     size_t received; // more than the body holds, if that was too large
@@ -52,7 +56,7 @@ struct exchange {
     struct MHD_Response *response; // made, and not yet given to the library
     int status;
 
-    bool http_1_0, upgrading;
+    bool http_1_0, upgrading, handed_over;
     int far_end; // what an upgraded connection is joined to
 
     bool streaming, stream_ended;
@@ -94,6 +98,15 @@ void exchange_set_response(exchange_t *exchange, int status, struct MHD_Response
 // Takes the connection out of the library's hands, and watches for the client to leave.
 void exchange_suspend(exchange_t *exchange);
 void exchange_resume(exchange_t *exchange);
+int exchange_socket(const exchange_t *exchange);
+// Withdraws whatever was asked for the client, and has the library close its connection.
+void exchange_abandon(exchange_t *exchange);
+
+// gate.c
+// Whether the caller is trusted. If it may not use the route either, the refusal has been answered.
+bool gate_admit(exchange_t *exchange, const char *method, const char *url);
+// The actor's `handle`.
+bool gate_handle(void *httpd, request_t *request, msg_t *msg);
 
 // gather.c
 // Withdraws the asks that are still open, if `*gather` is one.

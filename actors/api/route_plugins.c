@@ -82,8 +82,13 @@ void route_plugin_respond(exchange_t *exchange)
         exchange_error(exchange, &err);
         return;
     }
+    bool secure = exchange_config(exchange)->auth.secure;
+    if (secure && !str_equal(response.namespace, namespace)) {
+        exchange_fail(exchange, ERR_FORBIDDEN, "the envelope's namespace is not '%s'", namespace);
+        return;
+    }
     autofree char *text = envelope_encode(&response);
-    exchange_ask(exchange, ACTOR_EDGE,
+    exchange_ask(exchange, secure ? ACTOR_BUS : ACTOR_EDGE,
                  MSG(bus_respond, .shed = response.shed.name, .namespace = namespace,
                      .in_reply_to = response.in_reply_to, .final = response.final,
                      .envelope = {text, strlen(text)}),

@@ -14,7 +14,8 @@ void route_info(exchange_t *exchange)
     json_put_int(info, "ssh_port", config->ssh_port);
     json_put_int(info, "http_port", config->http_port);
     json_put_string(info, "backend", backend);
-    json_put_string(info, "auth_mode", "open");
+    json_put_string(info, "auth_mode", config->auth.secure ? "secure" : "open");
+    json_put_int(info, "https_port", config->auth.secure ? config->https_port : 0);
     json_put_string(info, "default_image", server_config_backend(config, backend)->default_image);
     int64_t memory_mb = os_memory_available_mb();
     bool trusted =

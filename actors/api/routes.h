@@ -3,10 +3,19 @@
 
 #include "actors/api/exchange.h"
 
+// The token that a route needs in secure mode.
+typedef enum {
+    NEEDS_CONTROL,
+    NEEDS_CREDENTIALS,
+    NEEDS_EITHER,
+    NEEDS_NOTHING,
+} route_need_t;
+
 typedef struct {
     const char *method;
     const char *pattern; // a {placeholder} matches one segment
     void (*handle)(exchange_t *exchange);
+    route_need_t need;
 } route_t;
 
 // Finds the route of a still escaped path, and fills `parameters` with its decoded placeholders.

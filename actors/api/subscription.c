@@ -30,12 +30,6 @@ struct subscription {
     amount_t taken;   // since the bus actor was last told
 };
 
-static int socket_of(const exchange_t *exchange)
-{
-    return MHD_get_connection_info(exchange->connection, MHD_CONNECTION_INFO_CONNECTION_FD)
-        ->connect_fd;
-}
-
 void subscription_settle(subscription_t *self)
 {
     if (!self || !self->ask || self->taken.count == 0)
@@ -77,7 +71,7 @@ static void on_progress(void *context, msg_t *msg)
         stream_send_line(self->exchange, "message", envelope->data);
         return;
     }
-    int fd = socket_of(self->exchange);
+    int fd = exchange_socket(self->exchange);
     setsockopt(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, &(int){UNACKNOWLEDGED_MAX_MS}, sizeof(int));
     setsockopt(fd, IPPROTO_TCP, TCP_NOTSENT_LOWAT, &(int){KERNEL_UNSENT_MAX}, sizeof(int));
     // The library holds the headers back until there is something to follow them.
@@ -103,11 +97,9 @@ static exchange_t *find_holder(const subscription_t *self)
         const subscription_t *other = each->subscription;
         if (!other || !other->ask || !str_equal(other->namespace, self->namespace))
             continue;
-        if (poll(&(struct pollfd){.fd = socket_of(each), .events = POLLRDHUP}, 1, 0) <= 0)
+        if (poll(&(struct pollfd){.fd = exchange_socket(each), .events = POLLRDHUP}, 1, 0) <= 0)
             return each;
-        each->client_gone = true;
-        subscription_destroy(&each->subscription);
-        exchange_resume(each);
+        exchange_abandon(each);
     }
     return NULL;
 }

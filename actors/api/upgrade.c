@@ -23,10 +23,14 @@ static void on_upgraded(void *context, UNUSED struct MHD_Connection *connection,
     int client = fcntl(socket, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
     if (client < 0)
         log_warn("cannot open a tunnel: %s", strerror(errno));
+    else if (self->client_gone)
+        close(client);
     else
         actor_tell(httpd->actor, ACTOR_TUNNEL,
                    MSG(tunnel_splice, .client = client, .guest = fd_take(&self->far_end),
-                       .early = {early, early_length}));
+                       .early = {early, early_length}, .connection = socket,
+                       .key = self->caller.key));
+    self->handed_over = true;
     MHD_upgrade_action(handle, MHD_UPGRADE_ACTION_CLOSE);
     httpd_wake(httpd);
 }

@@ -5,9 +5,11 @@
 
 #include "actors/bus/backlog.h"
 #include "actors/bus/drops.h"
+#include "actors/bus/pending.h"
 #include "base/json.h"
 #include "base/log.h"
 #include "proto/bus.h"
+#include "proto/envelope.h"
 
 #define DROP_NO_LISTENER "no_listener"
 #define DROP_LISTENER_FULL "listener_full"
@@ -22,6 +24,7 @@ typedef struct {
     zhashx_t *listeners; // by namespace
     drops_t *drops;
     int64_t messages;
+    pending_t *pending; // NULL in open mode, where any response is passed on
 } bus_t;
 
 typedef struct {
@@ -32,6 +35,17 @@ typedef struct {
     backlog_t *backlog;
     int64_t untaken, untaken_cost; // delivered, and not yet on their way to the client
 } listener_t;
+
+// A response on its way to a guest.
+typedef struct {
+    bus_t *bus;
+    request_t *request;
+} response_t;
+
+static bool is_kept(const bus_t *self, const msg_bus_message_t *message)
+{
+    return self->pending && str_equal(message->type, ENVELOPE_REQUEST);
+}
 
 static void drop(bus_t *self, const msg_bus_message_t *message, const char *reason)
 {
@@ -52,7 +66,11 @@ static void on_message(bus_t *self, UNUSED request_t *request, msg_bus_message_t
     listener_t *listener = zhashx_lookup(self->listeners, message->namespace);
     if (!listener) {
         drop(self, message, DROP_NO_LISTENER);
-    } else if (listener->untaken_cost < BUS_WINDOW) {
+        return;
+    }
+    if (is_kept(self, message))
+        pending_add(self->pending, message, clock_steady_ms());
+    if (listener->untaken_cost < BUS_WINDOW) {
         deliver(listener, message);
     } else {
         backlog_push(listener->backlog, &(msg_t *){msg_move(&message->head)});
@@ -81,12 +99,23 @@ static void remove_listener(void *context)
     if (listener->untaken > 0)
         drops_add(bus->drops, NULL, listener->namespace, DROP_LISTENER_LEFT, listener->untaken);
     for (msg_t *msg; (msg = backlog_pop(listener->backlog)); msg_destroy(&msg))
-        drop(bus, MSG_AS(bus_message, msg), DROP_LISTENER_LEFT);
+        if (!is_kept(bus, MSG_AS(bus_message, msg)))
+            drop(bus, MSG_AS(bus_message, msg), DROP_LISTENER_LEFT);
     request_fail(listener->request, ERR_SHUTTING_DOWN, "the server is shutting down");
     zhashx_delete(bus->listeners, listener->namespace);
     backlog_destroy(&listener->backlog);
     free(listener->namespace);
     free(listener);
+}
+
+static void redeliver(void *context, msg_t **copy)
+{
+    listener_t *listener = context;
+    if (listener->untaken_cost < BUS_WINDOW)
+        deliver(listener, MSG_AS(bus_message, *copy));
+    else
+        backlog_push(listener->backlog, copy);
+    msg_destroy(copy);
 }
 
 static void on_subscribe(bus_t *self, request_t *request, const msg_bus_subscribe_t *subscribe)
@@ -113,6 +142,42 @@ static void on_subscribe(bus_t *self, request_t *request, const msg_bus_subscrib
     request_on_cancel(request, remove_listener, listener);
     request_progress(request, MSG(ok));
     log_info("a listener has subscribed to '%s'", listener->namespace);
+    if (self->pending)
+        pending_replay(self->pending, listener->namespace, clock_steady_ms(), redeliver, listener);
+}
+
+static pending_key_t request_of(const msg_bus_respond_t *response)
+{
+    return (pending_key_t){response->namespace, response->shed, response->in_reply_to};
+}
+
+static void on_forwarded(void *context, msg_t *reply, const err_t *err)
+{
+    autofree response_t *self = context;
+    const msg_bus_respond_t *response = MSG_AS(bus_respond, request_message(self->request));
+    // A shed that was only busy can be answered again. One that has gone has forgotten its request.
+    if (response->final && (reply || err->code == ERR_SHED_NOT_CONNECTED))
+        pending_remove(self->bus->pending, request_of(response));
+    else if (response->final)
+        pending_release(self->bus->pending, request_of(response));
+    if (reply)
+        request_reply(self->request, MSG(ok));
+    else
+        request_error(self->request, err);
+}
+
+static void on_respond(bus_t *self, request_t *request, const msg_bus_respond_t *respond)
+{
+    if (!pending_claim(self->pending, request_of(respond), respond->final, clock_steady_ms())) {
+        request_fail(request, ERR_FORBIDDEN,
+                     "in_reply_to names no pending request of shed '%.64s' on '%s'; a request can "
+                     "be answered once, within an hour",
+                     respond->shed, respond->namespace);
+        return;
+    }
+    response_t *response = xcalloc(1, sizeof *response);
+    *response = (response_t){self, request};
+    actor_ask(self->actor, ACTOR_EDGE, &respond->head, TIMEOUT_QUICK_MS, on_forwarded, response);
 }
 
 static void on_list(bus_t *self, request_t *request, UNUSED const msg_bus_listener_list_t *list)
@@ -149,6 +214,7 @@ static bool handle(void *self, request_t *request, msg_t *msg)
         ON(bus_refused, on_refused);
         ON(bus_sync, on_sync);
         ON(bus_subscribe, on_subscribe);
+        ON(bus_respond, on_respond);
         ON(bus_taken, on_taken);
         ON(bus_listener_list, on_list);
     default:
@@ -167,7 +233,8 @@ static void measure(void *state, json_t *samples)
 static void *create(actor_t *actor, UNUSED const void *arguments, UNUSED err_t *err)
 {
     bus_t *self = xcalloc(1, sizeof *self);
-    *self = (bus_t){actor, zhashx_new(), drops_new(actor), 0};
+    *self = (bus_t){.actor = actor, .listeners = zhashx_new(), .drops = drops_new(actor)};
+    self->pending = actor_config(actor)->auth.secure ? pending_new() : NULL;
     return self;
 }
 
@@ -178,6 +245,7 @@ static void destroy(void *state)
         remove_listener(listener);
     zhashx_destroy(&self->listeners);
     drops_destroy(&self->drops);
+    pending_destroy(&self->pending);
     free(self);
 }
 

@@ -1,19 +1,16 @@
-// Who may log in. In open mode that is anyone: with any public key, or with none.
+// Who may log in. Unless auth.ssh.mode is off, that takes a key, which the auth actor judges.
 #pragma once
 
-#include <libssh/libssh.h>
+#include "actors/sshd/login.h"
 
-#include "base/mem.h"
+// One connection's attempts.
+typedef struct auth auth_t;
 
-enum {
-    AUTH_REFUSALS_MAX = 10
-};
-
-// One connection's progress. It starts zeroed.
-typedef struct {
-    char *user; // set once logged in; the owner frees it
-    int refusals;
-} auth_t;
-
-// Answers one attempt to log in. False once the client has used up its attempts.
-bool auth_answer(auth_t *auth, ssh_message attempt);
+// Once a client is in, `login` has its user name and its identity, and `on_login` is called. The
+// connection is ended when the client has used up its attempts, or its key is removed.
+auth_t *auth_new(login_t *login, void (*on_login)(void *context), void *context);
+void auth_destroy(auth_t **auth);
+// Takes an attempt to log in, and answers it now or later.
+void auth_take(auth_t *auth, ssh_message attempt);
+// The connection was ended for too many attempts.
+bool auth_exhausted(const auth_t *auth);

@@ -1,10 +1,12 @@
 #include "actors/sshd/connection.h"
 
 #include "actors/sshd/auth.h"
+#include "actors/sshd/bootstrap.h"
 #include "actors/sshd/forward.h"
 #include "actors/sshd/presence.h"
 #include "actors/sshd/session.h"
 #include "base/log.h"
+#include "proto/token.h"
 
 typedef enum {
     KIND_SESSION,
@@ -27,7 +29,7 @@ typedef struct {
 
 struct connection {
     login_t login;
-    auth_t auth;
+    auth_t *auth;
     peer_t peer;
     char *wanted;        // the user name of the last attempt to log in that was refused
     const char *refusal; // why, if it ends without a login
@@ -76,7 +78,6 @@ const peer_t *connection_peer(const connection_t *self)
 void connection_destroy(connection_t **connection)
 {
     transport_destroy(&(*connection)->login.transport);
-    free((*connection)->auth.user);
     free((*connection)->wanted);
     free_at(connection);
 }
@@ -92,22 +93,15 @@ static void audit_login(const connection_t *self)
                    .reason = login->shed ? NULL : self->refusal));
 }
 
-static void take_login(connection_t *self, ssh_message attempt)
+static void on_login(void *context)
 {
+    connection_t *self = context;
     login_t *login = &self->login;
-    str_set(&self->wanted, ssh_message_auth_user(attempt));
-    self->refusal = "UNAUTHORIZED";
-    if (!auth_answer(&self->auth, attempt)) {
-        self->refusal = "TOO_MANY_ATTEMPTS";
-        transport_end(login->transport, "too many failed attempts to log in");
-    } else if (self->auth.user && !login->shed) {
-        ev_timer_stop(actor_loop(login->worker), &self->login_deadline);
-        login->shed = self->auth.user;
-        audit_login(self);
-        login->since_ms = clock_steady_ms();
-        login->presence = presence_new(login);
-        login->listeners = listeners_new(login);
-    }
+    ev_timer_stop(actor_loop(login->worker), &self->login_deadline);
+    audit_login(self);
+    login->since_ms = clock_steady_ms();
+    login->presence = presence_new(login);
+    login->listeners = listeners_new(login);
 }
 
 static void add_channel(connection_t *self, kind_t kind, pump_t *pump)
@@ -146,7 +140,9 @@ static bool has_room(connection_t *self, kind_t kind, size_t limit)
 static void open_session(connection_t *self, ssh_message open)
 {
     ssh_channel channel = ssh_message_channel_request_open_reply_accept(open);
-    if (channel)
+    if (channel && str_equal(self->login.shed, BOOTSTRAP_USER))
+        add_channel(self, KIND_SESSION, bootstrap_open(&self->login, channel));
+    else if (channel)
         add_channel(self, KIND_SESSION, session_open(&self->login, channel));
     else
         transport_end(self->login.transport, "cannot open a channel");
@@ -195,9 +191,13 @@ static void on_message(void *context, ssh_message message)
         listeners_request(self->login.listeners, message);
         return;
     }
-    if (type == SSH_REQUEST_AUTH)
-        take_login(self, message);
-    else if (type == SSH_REQUEST_CHANNEL)
+    if (type == SSH_REQUEST_AUTH) {
+        str_set(&self->wanted, ssh_message_auth_user(message));
+        self->refusal = "UNAUTHORIZED";
+        auth_take(self->auth, message);
+        return;
+    }
+    if (type == SSH_REQUEST_CHANNEL)
         pass_request(self, message);
     else // This grants the login service, and refuses everything else.
         ssh_message_reply_default(message);
@@ -232,6 +232,7 @@ void connection_run(actor_t *worker, void *job)
     connection_t *self = job;
     login_t *login = &self->login;
     login->worker = worker;
+    self->auth = auth_new(login, on_login, self);
     struct ev_loop *loop = actor_loop(worker);
     ev_timer_start(loop, &self->greeting_deadline);
     ev_timer_start(loop, &self->login_deadline);
@@ -243,6 +244,8 @@ void connection_run(actor_t *worker, void *job)
 
     if (!login->shed && self->refusal)
         audit_login(self);
+    if (auth_exhausted(self->auth))
+        self->refusal = "TOO_MANY_ATTEMPTS";
     worker_on_cancel(worker, NULL, NULL);
     ev_timer_stop(loop, &self->greeting_deadline);
     ev_timer_stop(loop, &self->login_deadline);
@@ -250,5 +253,6 @@ void connection_run(actor_t *worker, void *job)
         remove_channel(self, &self->channels[0]);
     listeners_destroy(&login->listeners);
     presence_destroy(&login->presence);
+    auth_destroy(&self->auth);
     transport_destroy(&login->transport);
 }

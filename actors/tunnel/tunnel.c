@@ -2,6 +2,7 @@
 
 #include <sys/resource.h>
 
+#include "actors/tunnel/https.h"
 #include "actors/tunnel/visit.h"
 #include "base/relay.h"
 
@@ -15,11 +16,17 @@ typedef struct {
     visits_t *visits;
     size_t limit;
     int64_t opened;
+    https_t *https; // NULL in open mode
 } tunnel_t;
+
+static size_t count_tunnels(const tunnel_t *self)
+{
+    return relays_count(self->relays) - https_count(self->https);
+}
 
 static bool has_room(const tunnel_t *self, request_t *request)
 {
-    if (relays_count(self->relays) + visits_count(self->visits) < self->limit)
+    if (count_tunnels(self) + visits_count(self->visits) < self->limit)
         return true;
     request_fail(request, ERR_SERVER_BUSY,
                  "the server is at its limit of %zu tunnels; close some and try again",
@@ -42,10 +49,24 @@ static void on_ports(tunnel_t *self, request_t *request, const msg_ports_get_t *
 static void on_splice(tunnel_t *self, request_t *request, msg_tunnel_splice_t *pair)
 {
     self->opened++;
-    relay_start(self->relays, (relay_side_t){.fd = fd_take(&pair->client)},
-                (relay_side_t){fd_take(&pair->guest), pair->early.data, pair->early.length}, NULL,
-                NULL);
+    if (self->https)
+        https_splice(self->https, pair);
+    else
+        relay_start(self->relays, (relay_side_t){.fd = fd_take(&pair->client)},
+                    (relay_side_t){fd_take(&pair->guest), pair->early.data, pair->early.length},
+                    NULL, NULL);
     request_reply(request, MSG(ok));
+}
+
+static void on_tls_accept(tunnel_t *self, UNUSED request_t *request, msg_tls_accept_t *accept)
+{
+    https_accept(self->https, accept);
+}
+
+static void on_key_removed(tunnel_t *self, UNUSED request_t *request,
+                           const msg_key_removed_t *removed)
+{
+    https_revoke(self->https, removed->key);
 }
 
 static bool handle(void *self, request_t *request, msg_t *msg)
@@ -53,6 +74,8 @@ static bool handle(void *self, request_t *request, msg_t *msg)
     switch (msg->type) {
         ON(tunnel_dial, on_dial);
         ON(tunnel_splice, on_splice);
+        ON(tls_accept, on_tls_accept);
+        ON(key_removed, on_key_removed);
         ON(ports_get, on_ports);
     default:
         return false;
@@ -62,18 +85,8 @@ static bool handle(void *self, request_t *request, msg_t *msg)
 static void measure(void *state, json_t *samples)
 {
     const tunnel_t *self = state;
-    metrics_add(samples, METRIC_tunnels, (int64_t)relays_count(self->relays), NULL);
+    metrics_add(samples, METRIC_tunnels, (int64_t)count_tunnels(self), NULL);
     metrics_add(samples, METRIC_tunnels_total, self->opened, NULL);
-}
-
-static void *create(actor_t *actor, UNUSED const void *arguments, UNUSED err_t *err)
-{
-    tunnel_t *self = xcalloc(1, sizeof *self);
-    *self = (tunnel_t){relays_new(actor_loop(actor)), visits_new(actor), TUNNELS_MAX, 0};
-    struct rlimit files;
-    if (getrlimit(RLIMIT_NOFILE, &files) == 0 && files.rlim_cur / FILES_PER_TUNNEL < self->limit)
-        self->limit = files.rlim_cur / FILES_PER_TUNNEL;
-    return self;
 }
 
 static void destroy(void *state)
@@ -81,7 +94,23 @@ static void destroy(void *state)
     tunnel_t *self = state;
     visits_destroy(&self->visits);
     relays_destroy(&self->relays);
+    https_destroy(&self->https);
     free(self);
+}
+
+static void *create(actor_t *actor, UNUSED const void *arguments, err_t *err)
+{
+    tunnel_t *self = xcalloc(1, sizeof *self);
+    *self = (tunnel_t){relays_new(actor_loop(actor)), visits_new(actor), TUNNELS_MAX, 0, NULL};
+    struct rlimit files;
+    if (getrlimit(RLIMIT_NOFILE, &files) == 0 && files.rlim_cur / FILES_PER_TUNNEL < self->limit)
+        self->limit = files.rlim_cur / FILES_PER_TUNNEL;
+    const server_config_t *config = actor_config(actor);
+    if (config->auth.secure && !(self->https = https_new(config, self->relays, err))) {
+        destroy(self);
+        return NULL;
+    }
+    return self;
 }
 
 const actor_class_t tunnel_actor = {

@@ -3,9 +3,9 @@ shed_room(shed_sdk shed_proto ${HTTP_PARSER_LIBRARY})
 
 # libshed stands alone, so it compiles its share of the other rooms again, without the sanitizers.
 file(GLOB sources CONFIGURE_DEPENDS *.c)
-foreach(shared base/buf base/clock base/err base/file base/http base/json base/mem base/os_linux
-               base/strv base/text proto/agentproto proto/bus proto/envelope proto/json_scan
-               proto/sse proto/uuid)
+foreach(shared base/buf base/clock base/err base/file base/http base/json base/mem base/openssh
+               base/os_linux base/pin base/proc base/sock base/strv base/text proto/agentproto
+               proto/bus proto/envelope proto/json_scan proto/sse proto/token proto/uuid)
   list(APPEND sources ${PROJECT_SOURCE_DIR}/${shared}.c)
 endforeach()
 add_library(libshed_objects OBJECT ${sources})
@@ -18,7 +18,7 @@ target_compile_options(libshed_objects PRIVATE -ffunction-sections -fdata-sectio
 # The major number changes only if the promise in shed.h is broken; the minor is SHED_API_VERSION.
 set(lib ${PROJECT_BINARY_DIR}/lib)
 add_library(libshed SHARED $<TARGET_OBJECTS:libshed_objects>)
-set_target_properties(libshed PROPERTIES OUTPUT_NAME shed SOVERSION 1 VERSION 1.1.0
+set_target_properties(libshed PROPERTIES OUTPUT_NAME shed SOVERSION 1 VERSION 1.2.0
                       LIBRARY_OUTPUT_DIRECTORY ${lib})
 target_link_libraries(libshed PRIVATE PkgConfig::jansson ${HTTP_PARSER_LIBRARY} Threads::Threads
                       ${CMAKE_DL_LIBS})

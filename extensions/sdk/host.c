@@ -7,6 +7,7 @@
 
 #include "base/clock.h"
 #include "base/strv.h"
+#include "extensions/sdk/pass.h"
 #include "proto/envelope.h"
 
 enum {
@@ -19,6 +20,8 @@ enum {
 struct shed_host {
     char *url; // without a final slash
     atomic_int timeout_ms;
+    cert_pin_t pin;       // "" for none
+    pass_t *pass;         // NULL in open mode
     pthread_mutex_t lock; // for the spares
     http_client_t *spares[SPARES_MAX];
     size_t spare_count;
@@ -54,6 +57,7 @@ void shed_host_free(shed_host_t *host)
     for (size_t i = 0; i < host->spare_count; i++)
         http_client_destroy(&host->spares[i]);
     pthread_mutex_destroy(&host->lock);
+    pass_destroy(&host->pass);
     free(host->url);
     free(host);
 }
@@ -64,6 +68,54 @@ bool shed_host_set_timeout(shed_host_t *host, int timeout_ms, shed_error_t **err
         return sdk_invalid(error, host ? "the timeout must be positive" : "the host is NULL");
     host->timeout_ms = timeout_ms;
     return true;
+}
+
+static bool check_tls(const shed_host_t *host, shed_error_t **error)
+{
+    return (host && str_starts(host->url, "https://")) ||
+           sdk_invalid(error, host ? "secure mode needs an https URL" : "the host is NULL");
+}
+
+bool shed_host_set_tls_fingerprint(shed_host_t *host, const char *fingerprint, shed_error_t **error)
+{
+    cert_pin_t pin;
+    if (!check_tls(host, error))
+        return false;
+    if (!cert_pin_parse(fingerprint, &pin))
+        return sdk_invalid(error, "a certificate's fingerprint is 'sha256:' and 64 hex digits");
+    host->pin = pin;
+    return true;
+}
+
+static bool set_pass(shed_host_t *host, const pass_spec_t *spec)
+{
+    pass_destroy(&host->pass);
+    host->pass = pass_new(spec);
+    return true;
+}
+
+bool shed_host_set_bootstrap(shed_host_t *host, const char *ssh_host, int ssh_port,
+                             const char *known_hosts, const char *identity, shed_error_t **error)
+{
+    static const char allowed[] =
+        "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789._:-";
+    if (!check_tls(host, error))
+        return false;
+    if (str_empty(ssh_host) || ssh_host[0] == '-' || ssh_host[strspn(ssh_host, allowed)] ||
+        ssh_port < 1 || ssh_port > UINT16_MAX)
+        return sdk_invalid(error, "bootstrap needs a host name or an IP address, and a port");
+    return set_pass(host, &(pass_spec_t){.ssh = {ssh_host, ssh_port, known_hosts, identity},
+                                         .scope = SCOPE_CREDENTIALS,
+                                         .kind = "host-agent"});
+}
+
+bool shed_host_set_token(shed_host_t *host, const char *token, shed_error_t **error)
+{
+    if (!check_tls(host, error))
+        return false;
+    if (!token_valid(token))
+        return sdk_invalid(error, "a token is one word of visible ASCII");
+    return set_pass(host, &(pass_spec_t){.token = token});
 }
 
 char *host_route(const shed_host_t *host, const char *namespace, const char *route)
@@ -86,12 +138,13 @@ void host_exchange(shed_host_t *host, http_request_t request, http_response_t *r
     request.connect_timeout_ms = host->timeout_ms;
     request.timeout_ms = request.stream_type ? 0 : request.connect_timeout_ms;
     request.body_limit = REFUSAL_BYTES;
+    request.pin = *host->pin.text ? host->pin.text : NULL;
 
     pthread_mutex_lock(&host->lock);
     http_client_t *client = host->spare_count ? host->spares[--host->spare_count] : NULL;
     pthread_mutex_unlock(&host->lock);
     client = client ? client : http_client_new();
-    http_client_exchange(client, &request, response, 1);
+    pass_exchange(host->pass, client, &request, response);
 
     pthread_mutex_lock(&host->lock);
     if (host->spare_count < SPARES_MAX) {
@@ -106,6 +159,13 @@ bool host_explain(const shed_host_t *host, const http_response_t *response, shed
 {
     if (response->outcome == HTTP_UNREACHABLE)
         return sdk_fail(error, SHED_ERROR_UNREACHABLE, "cannot reach the shed server at %s: %s",
+                        host->url, response->err.text);
+    if (response->outcome == HTTP_UNTRUSTED)
+        return sdk_fail(error, SHED_ERROR_UNTRUSTED, "%s is not the server that was pinned: %s",
+                        host->url, response->err.text);
+    if (response->outcome == HTTP_DENIED)
+        return sdk_fail(error, SHED_ERROR_NO_TOKEN,
+                        "the shed server at %s gave no token; is your key on its allowlist? (%s)",
                         host->url, response->err.text);
     if (response->streamed)
         return sdk_fail(error, SHED_ERROR_CONNECTION_LOST,

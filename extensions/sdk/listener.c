@@ -210,7 +210,8 @@ static shed_error_t *subscribe(shed_listener_t *listener)
 static bool is_final(const shed_error_t *problem)
 {
     int status = shed_error_status(problem);
-    return status == 400 || status == 401 || status == 403 || status == 409;
+    return status == 400 || status == 401 || status == 403 || status == 409 ||
+           str_equal(shed_error_code(problem), SHED_ERROR_UNTRUSTED);
 }
 
 // Waits up to a quarter less than asked, so that a restarted server's listeners do not all knock

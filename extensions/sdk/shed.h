@@ -29,7 +29,7 @@ extern "C" {
 #endif
 
 // Raised whenever something is added to this header.
-#define SHED_API_VERSION 1
+#define SHED_API_VERSION 2
 
 #define SHED_DEFAULT_PUBLISH_URL "http://127.0.0.1:498/v1/publish"
 #define SHED_DEFAULT_SERVER_URL "http://127.0.0.1:8080"
@@ -48,6 +48,8 @@ typedef struct shed_error shed_error_t;
 #define SHED_ERROR_CONNECTION_LOST "CONNECTION_LOST"   // likewise
 #define SHED_ERROR_BAD_RESPONSE "BAD_RESPONSE"         // the peer does not answer as shed does
 #define SHED_ERROR_SYSTEM "SYSTEM"                     // this process is out of descriptors
+#define SHED_ERROR_UNTRUSTED "UNTRUSTED"               // not the pinned certificate or host key
+#define SHED_ERROR_NO_TOKEN "NO_TOKEN"                 // the server does not accept the SSH key
 
 // The strings are never NULL, and last as long as the error.
 const char *shed_error_code(const shed_error_t *error);
@@ -123,6 +125,21 @@ shed_host_t *shed_host_new(const char *url, shed_error_t **error);
 void shed_host_free(shed_host_t *host);
 // Limits each attempt to connect, and each response. The default is 10 seconds.
 bool shed_host_set_timeout(shed_host_t *host, int timeout_ms, shed_error_t **error);
+
+// These three are for a server in secure mode, and need an https URL. Call them before any other
+// use of the host. Since version 2.
+
+// Accepts only the certificate with this fingerprint, "sha256:" and 64 hex digits. Without it, one
+// of the system's authorities must have issued the certificate.
+bool shed_host_set_tls_fingerprint(shed_host_t *host, const char *fingerprint,
+                                   shed_error_t **error);
+// Has the library mint tokens of scope "credentials" by running ssh, and renew them near their
+// expiry and on a 401. `known_hosts` must pin the server's host key; NULL is ~/.shed/known_hosts.
+// `identity` is the path of a private key; NULL is the keys that the shed CLI offers.
+bool shed_host_set_bootstrap(shed_host_t *host, const char *ssh_host, int ssh_port,
+                             const char *known_hosts, const char *identity, shed_error_t **error);
+// Uses this one token instead, which is never renewed.
+bool shed_host_set_token(shed_host_t *host, const char *token, shed_error_t **error);
 
 // Answers a request that came from this server, in the handler or later from any thread. Returns
 // once the server has the response. A NULL `payload` is null.

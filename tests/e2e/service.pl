@@ -2,6 +2,7 @@
 # with its input. A connection's first line says what it wants:
 #   echo      every byte back
 #   count     after the end of input, the number of bytes
+#   take N    after N bytes, their number
 #   send N    N bytes, and then the close
 #   first     "bye" and the end of output; the number of bytes that follow is printed
 #   idle      "held", from the one process, which keeps the connection
@@ -27,6 +28,11 @@ sub count {
 my %serve = (
     echo => sub { my $peer = shift; print $peer $block while sysread $peer, $block, 1 << 16 },
     count => sub { print { $_[0] } count($_[0]) },
+    take => sub {
+        my ($peer, $wanted, $total) = (@_, 0);
+        $total += sysread($peer, $block, 1 << 20) || return while $total < $wanted;
+        print $peer $total;
+    },
     send => sub {
         my ($peer, $left) = @_;
         $left -= syswrite($peer, $block, $left) || return while $left;

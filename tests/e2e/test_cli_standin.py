@@ -122,7 +122,7 @@ def test_a_new_user_is_told_what_to_do(user):
     (['list', '-s', 'lab'], "server 'lab' not found"),
     (['server', 'add', 'a b'], 'invalid host'),
     (['server', 'add', CLOSED, '-p', '2'], 'different ports'),
-    (['server', 'add', CLOSED, '--secure'], 'secure mode'),
+    (['server', 'add', CLOSED, '--secure'], 'at https://'),
 ])
 def test_a_mistake_is_one_json_error(user, args, cause):
     done = user.run(*args, '--json', status=1)
@@ -199,7 +199,7 @@ def test_a_broken_config_is_never_overwritten(user, lab):
     assert user.config.read_text() == 'servers:\n\tlab: {}\n'
 
 
-def test_a_secure_entry_is_refused_and_kept(user, lab):
+def test_a_token_is_never_sent_without_tls(user, lab):
     entry = f'  safe:\n    host: 127.0.0.1\n    http_port: {lab.port}\n    control_token: secret\n'
     user.config.write_text(user.config.read_text().replace('sheds:', entry + 'sheds:'))
     lab.requests.clear()

@@ -11,6 +11,10 @@
 #include "proto/agentproto.h"
 #include "tests/unit/unit.h"
 
+enum {
+    RIG_LOGIN_TRIES = 10
+};
+
 typedef struct {
     int fd;
     buf_t in;

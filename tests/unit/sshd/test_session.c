@@ -1,7 +1,6 @@
 // What the ssh program cannot ask for, and what an honest agent never says.
 #include <sys/socket.h>
 
-#include "actors/sshd/auth.h"
 #include "base/file.h"
 #include "tests/unit/sshd/rig.h"
 
@@ -59,7 +58,7 @@ TEST(any_key_logs_in_after_a_probe)
 TEST(passwords_are_refused_until_the_attempts_run_out)
 {
     ssh_session client = client_connect("web");
-    for (int i = 1; i < AUTH_REFUSALS_MAX; i++)
+    for (int i = 1; i < RIG_LOGIN_TRIES; i++)
         assert_int_equal(ssh_userauth_password(client, NULL, "secret"), SSH_AUTH_DENIED);
     assert_int_equal(ssh_userauth_list(client, NULL), SSH_AUTH_METHOD_PUBLICKEY);
     // A blocking libssh client sits out its whole timeout after a disconnect.

@@ -1,0 +1,1 @@
+shed_room(shed_auth shed_runtime PkgConfig::libssh)
