@@ -31,9 +31,11 @@ static bool deliver(lifecycle_t *shed, const strv_t *argv, int64_t timeout_ms, e
     autofree char *said = text_clean(result->errors.data, result->errors.length, TEXT_ONE_LINE);
     said[text_fit(said, REASON_BYTES)] = '\0';
     // That is the status of an agent that does not know the command.
-    return err_set(err, "%s",
-                   result->status == 2 ? "restart the shed to give it the server's agent"
-                                       : text_trim(said));
+    if (result->status == 2)
+        return err_set(err, "restart the shed to give it the server's agent");
+    // The guest's words go to the user, and not to the server's log.
+    worker_report(shed->worker, MSG(guest_line, .text = text_trim(said)));
+    return err_set(err, BUNDLED_PROGRAM " failed with status %" PRId64, result->status);
 }
 
 void extend_guest(lifecycle_t *shed, int64_t timeout_ms)
