@@ -136,19 +136,6 @@ static bool serve(session_t *session, err_t *err)
     return stopped || explain(session, error, err);
 }
 
-static shed_host_t *open_host(const client_server_t *server, shed_error_t **error)
-{
-    autofree char *url = client_server_url(server);
-    const char *pin = server->tls_cert_fingerprint;
-    shed_host_t *host = shed_host_new(url, error);
-    if (!host || !client_server_is_secure(server) ||
-        ((!pin || shed_host_set_tls_fingerprint(host, pin, error)) &&
-         shed_host_set_bootstrap(host, server->host, server->ssh_port, NULL, NULL, error)))
-        return host;
-    shed_host_free(host);
-    return NULL;
-}
-
 static bool run_listen(const args_t *args, err_t *err)
 {
     session_t session = {.namespace = args_operand(args, 0),
@@ -159,7 +146,7 @@ static bool run_listen(const args_t *args, err_t *err)
     if (!secure_check(session.server, err))
         return false;
     shed_error_t *error = NULL;
-    session.host = open_host(session.server, &error);
+    session.host = secure_open_host(session.server, &error);
     listener = session.host ? shed_listener_new(session.host, session.namespace, &error) : NULL;
     bool done = listener ? serve(&session, err) : explain(&session, error, err);
     shed_listener_free(listener);

@@ -7,8 +7,13 @@
 
 static void answer_listeners(exchange_t *exchange, msg_t *reply)
 {
+    const strv_t *enabled = &exchange_config(exchange)->extensions;
+    json_t *extensions = json_array();
+    for (size_t i = 0; i < enabled->count; i++)
+        json_array_append_new(extensions, json_string(enabled->items[i]));
     autojson json_t *body =
-        json_pack("{s:O}", "listeners", MSG_AS(bus_listener_listing, reply)->listeners);
+        json_pack("{s:O,s:o}", "listeners", MSG_AS(bus_listener_listing, reply)->listeners,
+                  "extensions", extensions);
     exchange_answer(exchange, 200, body);
 }
 

@@ -55,10 +55,11 @@ static bool is_label(const char *text)
     return text && strlen(text) <= LABEL_MAX;
 }
 
-// A guest can publish without the extension's program, so leaving that out withholds nothing.
+// A guest can publish without the extension's program, so leaving that out withholds nothing. The
+// proxy's namespace is open to any listener, and its host program checks for itself.
 static bool is_withheld(const uplink_t *self, const char *namespace)
 {
-    return extension_is_bundled(namespace) &&
+    return extension_is_bundled(namespace) && !str_equal(namespace, NAMESPACE_PROXY) &&
            !strv_has(&actor_config(self->actor)->extensions, namespace);
 }
 

@@ -5,7 +5,8 @@
 
 #include "base/clock.h"
 #include "base/log.h"
-#include "extensions/sdk/shed.h"
+#include "cli/secure.h"
+#include "extensions/sdk/host.h"
 #include "proto/bundled.h"
 
 enum {
@@ -19,18 +20,42 @@ struct bus {
     prox_t *prox;
     shed_host_t *host;
     shed_listener_t *listener;
+    char *listing_url;
     pthread_t thread;
     // The thread's, until it is joined.
     shed_error_t *error;
     shed_listener_state_t state;
+    bool asked, enabled; // on this connection, since the server may have restarted
     int64_t quiet_until_ms;
 };
 
+// Any process in a shed can publish, and a route has the host's prox open a port. The Go shed's
+// server does not tell what it has enabled.
+static bool check_enabled(bus_t *self, err_t *err)
+{
+    if (!self->asked) {
+        http_response_t response;
+        host_exchange(self->host, (http_request_t){.method = "GET", .url = self->listing_url},
+                      &response);
+        autobuf buf_t text = response.body;
+        autojson json_t *body = json_parse_object(buf_data(&text), buf_len(&text), err);
+        if (response.status != 200 || !body)
+            return err_set(err, "the server does not say whether the proxy is enabled");
+        const json_t *list = json_object_get(body, "extensions");
+        self->asked = true;
+        self->enabled = !list;
+        for (size_t i = 0; i < json_array_size(list); i++)
+            self->enabled |= str_equal(json_string_value(json_array_get(list, i)), NAMESPACE_PROXY);
+    }
+    return self->enabled || err_set(err, "proxy is not in the server's extensions.enabled");
+}
+
 static json_t *apply(bus_t *self, const char *shed, const char *text, int64_t now_ms)
 {
-    autojson json_t *payload = json_loads(text, 0, NULL);
     err_t err;
-    if (routes_apply(self->routes, shed, payload, now_ms, &err)) {
+    bool enabled = check_enabled(self, &err);
+    autojson json_t *payload = enabled ? json_loads(text, 0, NULL) : NULL;
+    if (enabled && routes_apply(self->routes, shed, payload, now_ms, &err)) {
         prox_nudge(self->prox);
         return routes_pong(self->routes, shed, now_ms);
     }
@@ -38,7 +63,8 @@ static json_t *apply(bus_t *self, const char *shed, const char *text, int64_t no
         log_warn("shed '%s' sent a payload that is ignored: %s", shed, err.text);
         self->quiet_until_ms = now_ms + LOG_GAP_MS;
     }
-    return json_pack("{s:s,s:s}", "error", err.text, "code", "INVALID_PAYLOAD");
+    return json_pack("{s:s,s:s}", "error", err.text, "code",
+                     enabled ? "INVALID_PAYLOAD" : CODE_NOT_ENABLED);
 }
 
 static void on_message(void *context, const shed_envelope_t *message)
@@ -62,6 +88,7 @@ static void on_state(void *context, shed_listener_state_t state, const shed_erro
         log_info("connected to the server's bus");
     else if (state != self->state && state == SHED_LISTENER_RECONNECTING && problem)
         log_warn("%s; trying again", shed_error_message(problem));
+    self->asked &= state == self->state;
     self->state = state;
 }
 
@@ -81,7 +108,8 @@ static void on_ended(struct ev_loop *loop, UNUSED ev_async *watcher, UNUSED int 
 static bool open_listener(bus_t *self, const client_server_t *server)
 {
     autofree char *url = client_server_url(server);
-    return (self->host = shed_host_new(url, &self->error)) &&
+    self->listing_url = xasprintf("%s/api/plugins/listeners", url);
+    return (self->host = secure_open_host(server, &self->error)) &&
            (self->listener = shed_listener_new(self->host, NAMESPACE_PROXY, &self->error));
 }
 
@@ -98,6 +126,7 @@ static bool discard(bus_t **bus, err_t *err)
     shed_error_free(self->error);
     shed_listener_free(self->listener);
     shed_host_free(self->host);
+    free(self->listing_url);
     free_at(bus);
     return well;
 }

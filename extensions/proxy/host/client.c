@@ -127,7 +127,7 @@ static void put_provenance(client_t *self)
 static void forward(client_t *self, double idle_max_s)
 {
     flow_t *request = &self->request;
-    buf_free(&request->out);
+    buf_consume(&request->out, buf_len(&request->out));
     buf_puts(&request->out, http_method_str(request->parser.method));
     buf_puts(&request->out, " ");
     buf_puts(&request->out, buf_data(&request->line));

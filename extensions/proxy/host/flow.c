@@ -7,6 +7,10 @@
 #define TOKEN_CHARACTERS                                                                           \
     "abcdefghijklmnopqrstuvwxyz-ABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789!#$%&'*+.^_`|~"
 
+enum {
+    USUAL_HEAD_BYTES = 900 // reserved at once, so that a buffer does not grow field by field
+};
+
 static const char *const hop_by_hop[] = {"Connection",
                                          "Keep-Alive",
                                          "Proxy-Connection",
@@ -78,6 +82,12 @@ static int keep_field(flow_t *self, bool is_value, const char *bytes, size_t len
     return keep(self, &self->fields, bytes, length);
 }
 
+static int on_begin(http_parser *parser)
+{
+    buf_reserve(&((flow_t *)parser->data)->fields, USUAL_HEAD_BYTES);
+    return 0;
+}
+
 static int on_line(http_parser *parser, const char *bytes, size_t length)
 {
     flow_t *self = parser->data;
@@ -132,6 +142,7 @@ static int on_head(http_parser *parser)
     self->has_body =
         !bodiless && (self->sized ? self->length > 0 : response || parser->flags & F_CHUNKED);
     self->sized &= !response || (status >= HTTP_STATUS_OK && status != HTTP_STATUS_NO_CONTENT);
+    buf_reserve(&self->out, USUAL_HEAD_BYTES + buf_len(&self->in));
     self->event = FLOW_HEAD;
     http_parser_pause(parser, 1);
     return bodiless;
@@ -167,6 +178,7 @@ static int on_end(http_parser *parser)
 static flow_event_t execute(flow_t *self)
 {
     static const http_parser_settings settings = {
+        .on_message_begin = on_begin,
         .on_url = on_line,
         .on_status = on_line,
         .on_header_field = on_name,

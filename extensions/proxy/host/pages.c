@@ -62,7 +62,7 @@ static const char style[] =
 
 static void put_fact(buf_t *html, const char *label, const char *text)
 {
-    if (str_empty(text))
+    if (!text || !*text)
         return;
     autofree char *clean = text_clean(text, strnlen(text, FACT_MAX), TEXT_ONE_LINE);
     buf_printf(html, "<dt>%s</dt><dd>", label);
