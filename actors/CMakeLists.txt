@@ -1,8 +1,13 @@
 shed_subfolders()
 
 # The wiring, and the one place that sees every actor.
-shed_room(shed_server shed_api shed_sshd shed_vmm shed_qemu shed_container shed_edge shed_bus
-          shed_audit shed_auth shed_tunnel shed_store shed_disks shed_firecracker shed_vz)
+shed_room(shed_server shed_api shed_sshd shed_vmm shed_edge shed_bus
+          shed_audit shed_auth shed_tunnel shed_store shed_disks shed_vz)
+if(SHED_POSIX)
+  set_source_files_properties(cmd_setup.c PROPERTIES HEADER_FILE_ONLY ON)
+else()
+  target_link_libraries(shed_server PUBLIC shed_qemu shed_container shed_firecracker)
+endif()
 shed_program(shed-server shed_server)
 add_dependencies(shed-server shed-image)
 

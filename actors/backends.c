@@ -1,11 +1,18 @@
 #include "actors/backends.h"
 
-#include <sys/utsname.h>
+#include "actors/vmm/vz/vz.h"
 
+#ifdef SHED_POSIX
+static const driver_t *const drivers[] = {&vz_driver, NULL};
+
+static const driver_t *detect(UNUSED const server_config_t *config)
+{
+    return &vz_driver;
+}
+#else
 #include "actors/vmm/container/container.h"
 #include "actors/vmm/firecracker/firecracker.h"
 #include "actors/vmm/qemu/qemu.h"
-#include "actors/vmm/vz/vz.h"
 
 static const driver_t *const drivers[] = {&qemu_driver, &container_driver, &firecracker_driver,
                                           &vz_driver, NULL};
@@ -23,11 +30,11 @@ static bool works(const driver_t *driver, const server_config_t *config)
 // Always a VM. If none works it is the one that takes least to mend, whose error says how.
 static const driver_t *detect(const server_config_t *config)
 {
-    struct utsname host;
-    if ((uname(&host) == 0 && str_equal(host.sysname, "Darwin")) || works(&vz_driver, config))
+    if (works(&vz_driver, config))
         return &vz_driver;
     return works(&firecracker_driver, config) ? &firecracker_driver : &qemu_driver;
 }
+#endif
 
 bool backends_choose(server_config_t *config, backends_t *backends, err_t *err)
 {

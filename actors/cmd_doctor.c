@@ -58,8 +58,10 @@ static void check_programs(doctor_t *self)
         verdict_t without;
     } tools[] = {
         {"mkfs.ext4", "e2fsprogs", "formats a shed's disk", FAIL},
+#ifndef SHED_POSIX
         {"mmdebstrap", "mmdebstrap", "builds the base image", WARN},
         {"mkfs.erofs", "erofs-utils", "packs images", WARN},
+#endif
     };
     for (size_t i = 0; i < ARRAY_LEN(tools); i++) {
         autofree char *path = proc_find(tools[i].program);
@@ -70,9 +72,13 @@ static void check_programs(doctor_t *self)
                    tools[i].purpose, tools[i].package);
     }
     int before = self->failures;
-    for (const char *const *name = STRINGS("shed-agent", "shed-vsock", "shed-net", "shed-console",
-                                           "shed-share", "shed-build-base");
-         *name; name++) {
+#ifdef SHED_POSIX
+    const char *const *helpers = STRINGS("shed-agent", "shed-console");
+#else
+    const char *const *helpers = STRINGS("shed-agent", "shed-vsock", "shed-net", "shed-console",
+                                         "shed-share", "shed-build-base");
+#endif
+    for (const char *const *name = helpers; *name; name++) {
         err_t err;
         autofree char *path = proc_find_own(*name, &err);
         if (!path)

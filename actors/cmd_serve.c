@@ -1,5 +1,4 @@
 // `shed-server serve`: prepares the process, starts every actor, and waits for a signal.
-#include <malloc.h>
 #include <sys/resource.h>
 
 #include "actors/api/api.h"
@@ -15,13 +14,13 @@
 #include "actors/tunnel/tunnel.h"
 #include "actors/vmm/disks/disks.h"
 #include "base/file.h"
+#include "base/os.h"
 #include "base/sock.h"
 #include "base/version.h"
 
 enum {
     ACTORS_MAX = 32,
     SHUTDOWN_LIMIT_S = 60, // the server is crash-only, so cutting a shutdown short loses nothing
-    MALLOC_ARENAS = 2,     // glibc's eight for each core keep megabytes after a burst of threads
 };
 
 // Must come before any thread, as threads inherit the signal mask.
@@ -33,7 +32,7 @@ static void prepare_process(sigset_t *endings)
         continue;
     fd_close(&spare);
     umask(077);
-    mallopt(M_ARENA_MAX, MALLOC_ARENAS);
+    os_keep_heap_small();
     struct rlimit files;
     getrlimit(RLIMIT_NOFILE, &files);
     files.rlim_cur = files.rlim_max;

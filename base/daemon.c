@@ -129,10 +129,10 @@ bool daemon_end(const char *pid_file, int64_t grace_ms, err_t *err)
     if (daemon_find(pid_file, &daemon)) {
         if (daemon.exit_fd < 0)
             return err_errno(err, "cannot look at the process in %s", pid_file);
-        os_process_signal(daemon.exit_fd, SIGTERM);
+        os_process_signal(daemon.exit_fd, daemon.pid, SIGTERM);
         bool exited = await_exit(&daemon, grace_ms);
         if (!exited) {
-            os_process_signal(daemon.exit_fd, SIGKILL);
+            os_process_signal(daemon.exit_fd, daemon.pid, SIGKILL);
             exited = await_exit(&daemon, KILL_WAIT_MS);
         }
         fd_close(&daemon.exit_fd);

@@ -1,13 +1,15 @@
 #include "base/freeze.h"
 
 #include <errno.h>
-#include <linux/fs.h>
 #include <poll.h>
 #include <signal.h>
 #include <string.h>
 #include <sys/ioctl.h>
-#include <sys/signalfd.h>
 #include <sys/socket.h>
+#ifdef __linux__
+#include <linux/fs.h>
+#include <sys/signalfd.h>
+#endif
 
 #include "base/buf.h"
 #include "base/clock.h"
@@ -31,11 +33,6 @@ static void say(int link, const char *word, const char *rest)
     send(link, line, strlen(line), MSG_NOSIGNAL);
 }
 
-static bool is_signalled(void *signals)
-{
-    return poll(&(struct pollfd){*(int *)signals, POLLIN, 0}, 1, 0) > 0;
-}
-
 // The next line; or NULL at the timeout, a cancel or the socket's end.
 static char *hear(int link, int64_t timeout_ms, bool (*cancelled)(void *context), void *context)
 {
@@ -52,6 +49,13 @@ static char *hear(int link, int64_t timeout_ms, bool (*cancelled)(void *context)
         line = buf_take_line(&text);
     }
     return line;
+}
+
+// A holder runs in a guest, or beside a container.
+#ifdef __linux__
+static bool is_signalled(void *signals)
+{
+    return poll(&(struct pollfd){*(int *)signals, POLLIN, 0}, 1, 0) > 0;
 }
 
 static bool freeze(int filesystem, err_t *err)
@@ -92,6 +96,7 @@ void freeze_undo(freeze_open_fn *open_filesystem, const void *context)
     if (filesystem >= 0)
         ioctl(filesystem, FITHAW, 0);
 }
+#endif
 
 bool freeze_begin(int link, int64_t limit_ms, bool (*cancelled)(void *context), void *context,
                   err_t *err)

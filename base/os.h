@@ -1,10 +1,13 @@
-// The few questions that each operating system answers in its own way.
+// The few questions that each operating system answers in its own way: os_linux.c, os_posix.c.
 #pragma once
 
+#include <spawn.h>
 #include <stdint.h>
 #include <sys/types.h>
 
 #include "base/err.h"
+
+extern const bool os_has_epoll;
 
 // The path of the running program.
 char *os_self_path(void);
@@ -16,7 +19,11 @@ char *os_process_name(pid_t pid);
 // A descriptor that becomes readable when the process exits, or -1 with errno set likewise.
 int os_process_watch(pid_t pid);
 // Signals the process that `watch` came from, even if its pid has been reused meanwhile.
-void os_process_signal(int watch, int signal);
+void os_process_signal(int watch, pid_t pid, int signal);
+// Has a child close every descriptor from `first` up. The last of its actions and attributes to be
+// set. Returns an error number.
+int os_spawn_close_from(posix_spawn_file_actions_t *actions, posix_spawnattr_t *attributes,
+                        int first);
 // A name for `path` that fits a Unix socket address, however deep its folder lies. It is valid
 // until `*folder`, which may be -1, is closed.
 char *os_short_path(const char *path, int *folder, err_t *err);
@@ -24,3 +31,17 @@ char *os_short_path(const char *path, int *folder, err_t *err);
 int64_t os_memory_available_mb(void);
 // Fills `bytes` from the kernel's random source.
 void os_random(void *bytes, size_t length);
+// Whether the other end has closed, or ended its direction.
+bool os_peer_has_closed(int socket_fd);
+// Makes `to` share the blocks of `from`, if the filesystem can.
+bool os_clone_file(int to, int from);
+
+// A system that cannot do one of these leaves it undone.
+
+// Has a TCP connection fail once data has gone unacknowledged for so long.
+void os_limit_unacknowledged(int socket_fd, int ms);
+// Begins to write a file's cached data, without waiting.
+void os_start_writing(int file);
+void os_punch_hole(int file, off_t offset, off_t length);
+// For a program with many threads that are mostly idle.
+void os_keep_heap_small(void);

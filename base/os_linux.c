@@ -2,7 +2,13 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/fs.h>
+#include <malloc.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <poll.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/random.h>
 #include <sys/syscall.h>
 #include <sys/un.h>
@@ -10,6 +16,8 @@
 
 #include "base/file.h"
 #include "base/text.h"
+
+const bool os_has_epoll = true;
 
 char *os_self_path(void)
 {
@@ -66,7 +74,7 @@ int os_process_watch(pid_t pid)
     return watch;
 }
 
-void os_process_signal(int watch, int signal)
+void os_process_signal(int watch, UNUSED pid_t pid, int signal)
 {
     syscall(SYS_pidfd_send_signal, watch, signal, NULL, 0);
 }
@@ -103,4 +111,41 @@ int64_t os_memory_available_mb(void)
     const char *line =
         file_read("/proc/meminfo", 64 * KIB, &text, &err) ? strstr(buf_data(&text), key) : NULL;
     return line ? strtoll(line + sizeof key - 1, NULL, 10) / (int64_t)KIB : -1;
+}
+
+int os_spawn_close_from(posix_spawn_file_actions_t *actions, UNUSED posix_spawnattr_t *attributes,
+                        int first)
+{
+    return posix_spawn_file_actions_addclosefrom_np(actions, first);
+}
+
+bool os_peer_has_closed(int socket_fd)
+{
+    return poll(&(struct pollfd){.fd = socket_fd, .events = POLLRDHUP}, 1, 0) > 0;
+}
+
+bool os_clone_file(int to, int from)
+{
+    return ioctl(to, FICLONE, from) == 0;
+}
+
+void os_limit_unacknowledged(int socket_fd, int ms)
+{
+    setsockopt(socket_fd, IPPROTO_TCP, TCP_USER_TIMEOUT, &ms, sizeof ms);
+}
+
+void os_start_writing(int file)
+{
+    sync_file_range(file, 0, 0, SYNC_FILE_RANGE_WRITE);
+}
+
+void os_punch_hole(int file, off_t offset, off_t length)
+{
+    fallocate(file, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset, length);
+}
+
+// glibc's eight arenas for each core keep megabytes after a burst of threads.
+void os_keep_heap_small(void)
+{
+    mallopt(M_ARENA_MAX, 2);
 }

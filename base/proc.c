@@ -65,7 +65,7 @@ char *proc_find_own(const char *name, err_t *err)
 
 // Copies each descriptor above every target first, so that no dup2 overwrites a later one's source.
 static int place_descriptors(const proc_spec_t *spec, posix_spawn_file_actions_t *actions,
-                             int copies[CHILD_FDS])
+                             posix_spawnattr_t *attributes, int copies[CHILD_FDS])
 {
     int sources[CHILD_FDS] = {spec->input, spec->output,
                               spec->errors ? spec->errors : spec->output};
@@ -82,7 +82,7 @@ static int place_descriptors(const proc_spec_t *spec, posix_spawn_file_actions_t
             return errno;
         posix_spawn_file_actions_adddup2(actions, copies[target], target);
     }
-    return posix_spawn_file_actions_addclosefrom_np(actions, count);
+    return os_spawn_close_from(actions, attributes, count);
 }
 
 pid_t proc_spawn(const proc_spec_t *spec, err_t *err)
@@ -109,7 +109,7 @@ pid_t proc_spawn(const proc_spec_t *spec, err_t *err)
     memset(copies, -1, sizeof copies);
 
     pid_t pid = -1;
-    int failure = place_descriptors(spec, &actions, copies);
+    int failure = place_descriptors(spec, &actions, &attributes, copies);
     if (!failure)
         failure = posix_spawn(&pid, program, &actions, &attributes, (char *const *)spec->argv,
                               spec->env ? (char *const *)spec->env : environ);

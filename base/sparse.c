@@ -2,13 +2,12 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <linux/fs.h>
 #include <string.h>
-#include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include "base/file.h"
+#include "base/os.h"
 
 #define BLOCK_BYTES (4 * KIB)
 #define CHUNK_BYTES MIB
@@ -62,7 +61,7 @@ static bool copy_range(copy_t *self, off_t offset, off_t end)
         offset += count;
         self->unflushed += (size_t)count;
         if (options->write_behind && self->unflushed >= WRITE_BEHIND_BYTES) {
-            sync_file_range(self->to, 0, 0, SYNC_FILE_RANGE_WRITE);
+            os_start_writing(self->to);
             self->unflushed = 0;
         }
     }
@@ -90,7 +89,7 @@ bool sparse_copy(int from, const char *to, const sparse_options_t *options, err_
     autoclose int fd = open(to, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
     if (fd < 0)
         return err_errno(err, "cannot make %s", to);
-    if (ioctl(fd, FICLONE, from) == 0)
+    if (os_clone_file(fd, from))
         return true;
     autofree char *chunk = xcalloc(1, CHUNK_BYTES);
     // A network filesystem may tell of a failed write only at the close.

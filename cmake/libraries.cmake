@@ -1,8 +1,13 @@
 # Outside libraries, each as a target named PkgConfig::NAME.
 find_package(PkgConfig REQUIRED)
 find_package(Threads REQUIRED)
+set(linux_libraries slirp libseccomp)
+if(SHED_POSIX)
+  set(linux_libraries)
+endif()
 foreach(library libczmq libzmq libmicrohttpd libssh jansson yaml-0.1 libcrypto libssl libcurl
-                slirp libseccomp libarchive)
+                libarchive
+                ${linux_libraries})
   pkg_check_modules(${library} REQUIRED QUIET IMPORTED_TARGET GLOBAL ${library})
   # CMake turns "-isystem FOLDER" into an include folder only on its first run. Left alone, the
   # second run would change every command line, and so build everything again.

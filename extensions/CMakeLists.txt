@@ -1,7 +1,11 @@
 add_subdirectory(sdk)
-add_subdirectory(guest)
 add_subdirectory(credentials)
 add_subdirectory(proxy)
+
+if(SHED_POSIX)
+  return()
+endif()
+add_subdirectory(guest)
 
 # The example sees the SDK under the names that an installed one has.
 add_library(shed::shed ALIAS libshed)

@@ -1,7 +1,12 @@
-configure_file(shed-build-base ${PROJECT_BINARY_DIR}/bin/shed-build-base COPYONLY)
+if(NOT SHED_POSIX)
+  configure_file(shed-build-base ${PROJECT_BINARY_DIR}/bin/shed-build-base COPYONLY)
+  install(PROGRAMS shed-build-base DESTINATION ${SHED_HELPERS_DIR} COMPONENT server)
+  install(TARGETS shed-agent DESTINATION ${SHED_HELPERS_DIR} COMPONENT server)
+elseif(SHED_GUEST_DIR)
+  install(PROGRAMS ${SHED_GUEST_DIR}/shed-agent ${SHED_GUEST_DIR}/shed-ext
+          DESTINATION ${SHED_HELPERS_DIR} COMPONENT server)
+endif()
 
-install(PROGRAMS shed-build-base DESTINATION ${SHED_HELPERS_DIR} COMPONENT server)
-install(TARGETS shed-agent shed-ext DESTINATION ${SHED_HELPERS_DIR} COMPONENT server)
 install(FILES server.example.yaml DESTINATION ${CMAKE_INSTALL_DATADIR}/shed COMPONENT server)
 install(FILES ../README.md DESTINATION ${CMAKE_INSTALL_DOCDIR} COMPONENT client)
 install(DIRECTORY ../docs DESTINATION ${CMAKE_INSTALL_DOCDIR} COMPONENT client)

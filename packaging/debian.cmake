@@ -1,7 +1,7 @@
 # The .deb packages that `cpack` makes. Linked libraries are found by dpkg-shlibdeps; what is named
 # here is loaded or run later.
 find_program(DPKG_QUERY dpkg-query)
-if(NOT DPKG_QUERY)
+if(NOT DPKG_QUERY OR SHED_POSIX)
   return()
 endif()
 

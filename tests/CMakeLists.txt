@@ -1,4 +1,5 @@
 add_subdirectory(unit)
+add_subdirectory(twins)
 
 # Debian's Python, as that is the one its packages are installed for.
 find_program(SHED_PYTHON python3 HINTS /usr/bin NO_CACHE REQUIRED)

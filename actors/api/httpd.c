@@ -125,7 +125,8 @@ static void *create(actor_t *actor, const void *arguments, err_t *err)
     httpd_t *self = xcalloc(1, sizeof *self);
     // clang-format off
     self->daemon = MHD_start_daemon(
-        MHD_USE_EPOLL | MHD_USE_NO_LISTEN_SOCKET | MHD_ALLOW_SUSPEND_RESUME | MHD_ALLOW_UPGRADE,
+        sockets_flags() | MHD_USE_NO_LISTEN_SOCKET |
+            MHD_ALLOW_SUSPEND_RESUME | MHD_ALLOW_UPGRADE,
         0, NULL, NULL, exchange_on_request, self,
         MHD_OPTION_NOTIFY_COMPLETED, exchange_on_completed, self,
         MHD_OPTION_NOTIFY_CONNECTION, admission_on_connection, self,
@@ -149,15 +150,14 @@ static void *create(actor_t *actor, const void *arguments, err_t *err)
     origin_own_names(&self->names);
     strv_extend(&self->names, strv_view(&config->http_names));
     self->tokens = tokens_new();
-    int library = MHD_get_daemon_info(self->daemon, MHD_DAEMON_INFO_EPOLL_FD)->epoll_fd;
     ev_io_init(&self->listener, on_connection, listener, EV_READ);
     fd_take(&listener);
-    ev_io_init(&self->ready, on_ready, library, EV_READ);
+    ev_init(&self->ready, on_ready);
     ev_init(&self->timeout, on_timeout);
     ev_timer_init(&self->accept_pause, on_pause_over, 0, (double)ACCEPT_PAUSE_MS / SECOND_MS);
     self->listener.data = self->ready.data = self->timeout.data = self->accept_pause.data = self;
     ev_io_start(actor_loop(actor), &self->listener);
-    ev_io_start(actor_loop(actor), &self->ready);
+    sockets_watch(&self->sockets, actor_loop(actor), self->daemon, &self->ready);
     return self;
 }
 
@@ -189,6 +189,7 @@ static void destroy(void *state)
         each->client_gone = true;
         exchange_resume(each);
     }
+    sockets_free(&self->sockets, actor_loop(self->actor));
     MHD_stop_daemon(self->daemon);
     zlistx_destroy(&self->exchanges);
     seats_destroy(&self->seats);

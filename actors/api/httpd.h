@@ -6,6 +6,7 @@
 #include "actors/api/exchange.h"
 #include "actors/api/origin.h"
 #include "actors/api/routes.h"
+#include "actors/api/sockets.h"
 #include "actors/api/tokens.h"
 #include "base/seats.h"
 
@@ -14,6 +15,7 @@ typedef struct {
     const char *default_backend;
     struct MHD_Daemon *daemon;
     ev_io listener, ready;
+    sockets_t sockets;
     ev_timer timeout, accept_pause;
     zlistx_t *exchanges;
     seats_t *seats;

@@ -3,8 +3,8 @@
 #include "actors/api/httpd.h"
 
 #include <netinet/tcp.h>
-#include <poll.h>
 
+#include "base/os.h"
 #include "proto/bus.h"
 
 #define FOR_EVER_MS (INT64_C(100) * 365 * 24 * 60 * MINUTE_MS)
@@ -72,7 +72,7 @@ static void on_progress(void *context, msg_t *msg)
         return;
     }
     int fd = exchange_socket(self->exchange);
-    setsockopt(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, &(int){UNACKNOWLEDGED_MAX_MS}, sizeof(int));
+    os_limit_unacknowledged(fd, UNACKNOWLEDGED_MAX_MS);
     setsockopt(fd, IPPROTO_TCP, TCP_NOTSENT_LOWAT, &(int){KERNEL_UNSENT_MAX}, sizeof(int));
     // The library holds the headers back until there is something to follow them.
     stream_keep_alive(self->exchange);
@@ -97,7 +97,7 @@ static exchange_t *find_holder(const subscription_t *self)
         const subscription_t *other = each->subscription;
         if (!other || !other->ask || !str_equal(other->namespace, self->namespace))
             continue;
-        if (poll(&(struct pollfd){.fd = exchange_socket(each), .events = POLLRDHUP}, 1, 0) <= 0)
+        if (!os_peer_has_closed(exchange_socket(each)))
             return each;
         exchange_abandon(each);
     }

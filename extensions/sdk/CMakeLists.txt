@@ -1,6 +1,11 @@
 # The room, for our own host programs and the unit tests.
 shed_room(shed_sdk shed_proto ${HTTP_PARSER_LIBRARY})
 
+# The library is made with the GNU linker and binutils.
+if(SHED_POSIX)
+  return()
+endif()
+
 # libshed stands alone, so it compiles its share of the other rooms again, without the sanitizers.
 file(GLOB sources CONFIGURE_DEPENDS *.c)
 foreach(shared base/buf base/clock base/err base/file base/http base/json base/mem base/openssh

@@ -4,6 +4,7 @@
 // wait in the spool. The format is that of Linux's fs/erofs/erofs_fs.h, which is little-endian, as
 // our hosts are.
 #include "actors/store/flatten/erofs.h"
+#include "base/os.h"
 
 #include <dirent.h>
 #include <errno.h>
@@ -170,8 +171,8 @@ bool erofs_read_link(void *erofs, const inode_t *link, char *target, err_t *err)
 void erofs_discard(void *erofs, const inode_t *inode)
 {
     if (inode->block)
-        fallocate(((erofs_t *)erofs)->image, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
-                  (off_t)start_of(inode), (off_t)round_up(bytes_in_blocks(inode), EROFS_BLOCK));
+        os_punch_hole(((erofs_t *)erofs)->image, (off_t)start_of(inode),
+                      (off_t)round_up(bytes_in_blocks(inode), EROFS_BLOCK));
 }
 
 static int compare_entries(const void *left, const void *right)

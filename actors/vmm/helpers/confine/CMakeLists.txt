@@ -1,1 +1,7 @@
-shed_room(shed_confine shed_base PkgConfig::libseccomp)
+if(SHED_POSIX)
+  add_library(shed_confine STATIC confine_posix.c)
+  shed_export_headers(shed_confine ${CMAKE_CURRENT_SOURCE_DIR})
+  target_link_libraries(shed_confine PUBLIC shed_base)
+else()
+  shed_room(shed_confine shed_base PkgConfig::libseccomp)
+endif()
