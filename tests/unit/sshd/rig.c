@@ -24,6 +24,7 @@ static void on_stuck_cancelled(void *request)
 static void on_wake(UNUSED void *self, request_t *request, const msg_shed_wake_t *wake)
 {
     autojson json_t *shed = json_object();
+    json_put_string(shed, "name", wake->name);
     if (str_equal(wake->name, "stuck")) {
         request_progress(request, MSG(progress, .message = "Booting"));
         request_on_cancel(request, on_stuck_cancelled, request);
@@ -119,8 +120,11 @@ int rig_start_with(const sshd_deadlines_t *deadlines)
                                    {ACTOR_EDGE, &stand_in, NULL},
                                    {ACTOR_SSHD, &sshd_actor, deadlines}};
     signal(SIGPIPE, SIG_IGN);
-    config = (server_config_t){
-        .state_dir = unit_path(""), .ssh_address = "127.0.0.1", .ssh_port = free_port()};
+    config = (server_config_t){.state_dir = unit_path(""),
+                               .ssh_address = "127.0.0.1",
+                               .ssh_port = free_port(),
+                               .auth.max_tries = RIG_LOGIN_TRIES};
+    config.key_dir = config.state_dir;
     strv_add(&config.term_mappings, "xterm-ghostty=xterm-256color");
     err_t err;
     agent_path = unit_path("agent.sock");

@@ -21,6 +21,7 @@ void rig_start_store(const char *state_dir, const char *cache_dir)
     config = (server_config_t){.state_dir = path_absolute(state_dir),
                                .cache_dir = path_absolute(cache_dir),
                                .qemu.pull_policy = "never"};
+    config.images_dir = path_join(config.state_dir, "images");
     assert_true(dir_make(config.state_dir, &err));
     zsys_init();
     runtime = runtime_new(&config, &(actor_spec_t){ACTOR_STORE, &store_actor, recipe}, 1, &err);
@@ -40,6 +41,7 @@ void rig_stop_store(void)
     zsys_shutdown();
     free_at(&config.state_dir);
     free_at(&config.cache_dir);
+    free_at(&config.images_dir);
 }
 
 int rig_start(UNUSED void **state)
