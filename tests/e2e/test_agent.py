@@ -340,6 +340,8 @@ def test_the_working_directory(agent):
     assert agent.run(["pwd"])[1] == b"%s\n" % bytes(agent.home)
     assert agent.run(["pwd"], working_dir="/usr")[1] == b"/usr\n"
     assert agent.run(["pwd"], working_dir="/no/such/place")[1] == b"/\n"
+    assert agent.run(["pwd"], working_dir=f"{agent.home}/gone")[1] == b"%s\n" % bytes(agent.home)
+    assert agent.run(["pwd"], working_dir=f"{agent.home}-gone")[1] == b"/\n"
 
 
 def test_a_command_inherits_nothing_odd(agent):

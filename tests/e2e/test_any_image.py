@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from harness import FAST_BACKEND, run
+from harness import BIN, FAST_BACKEND, run
 from oci import Image, busybox, digest, file, folder, layer, listed, pull, store_files
 from registries import Standin
 
@@ -81,6 +81,42 @@ def test_pull_policy(make_server, standin, policy, boots):
     assert server.create("b", image="labelled")["image_digest"] == images["old"].digest
     if server.backend == "container":
         assert "tags/base.json" not in store_files(server)
+
+
+@pytest.mark.container
+def test_the_host_mounts_a_ready_made_filesystem_only_if_told_to_trust_it(make_server, standin):
+    server = make_server()
+    pull(server, standin.add(Image(busybox(file("made-elsewhere"))), "plain"))
+    root = pathlib.Path(listed(server)["pulled"]["path"]).read_bytes()
+    image = Image(extra=[root, b"initrd"], annotations={
+        "io.shed.rootfs.erofs.digest": digest(root), "io.shed.initrd.digest": digest(b"initrd"),
+        "io.shed.variant": "base"})
+    assert pull(server, standin.add(image, "ready"), "base").status == 200
+    refused = server.api("POST", "/api/sheds", {"name": "a"})
+    assert refused.status == 400 and not server.get("a")
+    assert f"add {image.digest} to container.trusted_images" in refused.json["error"]["message"]
+    server.stop()
+    server.config["container"]["trusted_images"] = [image.digest[:20]]
+    server.write_config()
+    assert "all 64 digits" in run(server.command("serve"), env=server.env, check=False).stderr
+    server.config["container"]["trusted_images"] = [image.digest]
+    server.start().create("a")
+    server.ssh("a", "test -e /made-elsewhere")
+
+
+@pytest.mark.container
+def test_base_stays_the_servers_own_when_it_comes_back_from_an_archive(make_server, tmp_path):
+    for name in ("layer", "vmlinux", "modules.cpio"):
+        (tmp_path / name).write_bytes(busybox())
+    run([BIN / "shed-flatten", tmp_path / "rootfs.erofs", "seed", tmp_path / "layer"])
+    server = make_server(env={"SHED_BASE_IMAGE_DIR": str(tmp_path),
+                              "SHED_CACHE_DIR": str(tmp_path / "cache")})
+    server.create("a")
+    server.cli("stop", "a")
+    for command in (["save", "base", "-o"], ["load", "-i"]):
+        server.cli("--config", server.config_file, "image", *command, tmp_path / "base.tar")
+    shutil.rmtree(tmp_path / "cache")
+    assert server.api("POST", "/api/sheds/a/start").status == 200
 
 
 GO_INIT = b"""#!/bin/busybox sh

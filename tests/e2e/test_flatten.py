@@ -48,6 +48,7 @@ def flatten(place, *layers, prefix=(), program=BIN / "shed-flatten"):
 def mounted(place, *layers):
     done = flatten(place, *layers)
     assert done.returncode == 0, done.stderr
+    run(["fsck.erofs", "--extract", place / "root.erofs"])
     (place / "mounted").mkdir()
     return json.loads(run(["unshare", "-m", "sh", "-c", 'mount -t erofs -o ro,loop root.erofs '
                            'mounted && "$@" mounted', "sh", sys.executable, "-c", SURVEY],
@@ -106,7 +107,6 @@ def test_every_kind_of_file_keeps_its_facts(tmp_path, form):
         form=form))
     assert found["setuid"]["mode"] == "-rwsr-sr-x"
     assert len(found["ping"]["xattrs"]) == (2 if form == tarfile.PAX_FORMAT else 0)
-    run(["fsck.erofs", tmp_path / "root.erofs"])
 
 
 @needs_mounts

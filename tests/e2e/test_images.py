@@ -6,7 +6,7 @@ import urllib.parse
 
 import pytest
 
-from harness import FAST_BACKEND, Server, read_events, run
+from harness import CLOSED, FAST_BACKEND, Server, read_events, run
 from oci import Image, digest, file, layer, listed, pull, store_files
 from registries import Registry, Standin
 
@@ -76,10 +76,10 @@ def test_an_image_is_pulled_listed_tagged_and_deleted(own):
     ("POST", "/tag", {"source": "base", "target": "../a"}, (400, "INVALID_REQUEST")),
     ("POST", "/tag", {"source": "base"}, (400, "INVALID_REQUEST")),
     ("POST", "/pull", "{", (400, "INVALID_REQUEST")),
-    ("POST", "/pull", {"docker_ref": "127.0.0.1:1/a"}, (400, "INVALID_REQUEST")),
-    ("POST", "/pull", {"docker_ref": "127.0.0.1:1/A", "tag": "a"}, (400, "INVALID_REQUEST")),
-    ("POST", "/pull", {"docker_ref": "127.0.0.1:1/a", "tag": "a"}, (500, "BACKEND_ERROR")),
-    ("POST", "/push", {"source": "no", "destination": "127.0.0.1:1/a"}, (404, "IMAGE_NOT_FOUND")),
+    ("POST", "/pull", {"docker_ref": f"{CLOSED}/a"}, (400, "INVALID_REQUEST")),
+    ("POST", "/pull", {"docker_ref": f"{CLOSED}/A", "tag": "a"}, (400, "INVALID_REQUEST")),
+    ("POST", "/pull", {"docker_ref": f"{CLOSED}/a", "tag": "a"}, (500, "BACKEND_ERROR")),
+    ("POST", "/push", {"source": "no", "destination": f"{CLOSED}/a"}, (404, "IMAGE_NOT_FOUND")),
 ])
 def test_refusals(server, method, path, body, expected):
     assert refusal(server.api(method, f"/api/images{path}", body)) == expected
@@ -146,6 +146,11 @@ def test_save_and_load_agree_with_skopeo(own, tmp_path):
     assert ours.read_bytes() == piped and not list(tmp_path.glob("*.tmp"))
 
 
+def test_a_local_command_says_which_store_it_looked_for(own):
+    said = local(own, "history", "mine", check=False).stderr
+    assert f"there is no store in {own.state}/images" in said and "--config" in said
+
+
 def test_a_bad_archive_adds_nothing(own):
     files = SMALL.files()
     blob = f"blobs/sha256/{digest(SMALL.layers[1])[7:]}"
@@ -170,6 +175,8 @@ def test_base_survives_an_archive_and_a_registry_that_collects_garbage(make_serv
     second, third = make_server(), make_server()
     local(first, "save", "base", "-o", tmp_path / "base.tar")
     local(second, "load", "-i", tmp_path / "base.tar")
+    assert listed(second)["loaded-base"]["digest"] == base and not listed(second)["base"]["cached"]
+    local(second, "load", "-i", tmp_path / "base.tar", "--tag", "base")
     with Registry() as registry:
         first.cli("image", "push", "base", f"{registry.host}/base")
         run(["docker-registry", "garbage-collect", "--delete-untagged", registry.config])

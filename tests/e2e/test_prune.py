@@ -251,6 +251,14 @@ def test_a_console_log_is_cut_to_its_tail(own):
     assert (item["action"], item["freed"]["logical_bytes"]) == ("truncated", len(text) - 100000)
     assert log.read_bytes() == text[-100000:] and own.get("noisy")
 
+    # The default tail is 5 MiB of the two runs together.
+    earlier, full = log.with_name("console.log.1"), os.urandom(4 << 20)
+    for each in (log, earlier):
+        each.write_bytes(full)
+    (item,) = prune(own, "scope=logs")["items"]
+    assert (item["path"], item["freed"]["logical_bytes"]) == (str(earlier), 3 << 20)
+    assert (earlier.read_bytes(), log.read_bytes()) == (full[3 << 20:], full)
+
 
 @pytest.mark.container
 def test_pruning_all_the_while_takes_no_image_from_a_chain_of_copies(own):

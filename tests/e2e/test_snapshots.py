@@ -139,6 +139,21 @@ def test_reset_mends_a_damaged_disk_and_keeps_mounts_and_image(host, tmp_path):
     host.api("DELETE", "/api/sheds/mounted")
 
 
+def test_logins_land_in_the_home_once_a_reset_has_taken_the_project(host):
+    take(host, "source", "cloned")
+    record = host.state / "snapshots/cloned/snapshot.json"
+    as_if_cloned = {**json.loads(record.read_text()), "landing_dir": "/home/shed/app"}
+    record.write_text(json.dumps(as_if_cloned))
+    host.create("project", from_snapshot="cloned")
+    host.api("DELETE", "/api/snapshots/cloned")
+    host.ssh("project", "mkdir ~/app")
+    assert host.ssh("project", "pwd").stdout == "/home/shed/app\n"
+    act(host, "project", "stop")
+    act(host, "project", "reset")
+    assert host.ssh("project", "pwd").stdout == "/home/shed\n"
+    host.api("DELETE", "/api/sheds/project")
+
+
 def test_a_copy_is_not_provisioned_again(host, spawn):
     hooks = "hooks: {install: hook.sh, startup: hook.sh}"
     host.ssh(spawn, f"mkdir .shed; echo '{hooks}' > .shed/provision.yaml; "
