@@ -12,7 +12,9 @@ import subprocess
 import pytest
 import websockets
 
+from bus_clients import Listener
 from harness import FAST_BACKEND, Server, free_ports, run, wait_for
+from secure import SecureServer
 from service import dial, read_all, read_head
 from web_proxy import BLOCK, PROGRAM, Prox, Proxy, Site, offered
 
@@ -395,6 +397,33 @@ def test_the_watcher_follows_prox_and_teaches_a_restarted_proxy(host, site):
             wait_for(lambda: proxy.names() == {("b.dev.test", "web")}, "the change")
             prox.close()
             wait_for(lambda: not proxy.names(), "the routes to go")
+
+
+def test_unless_it_is_enabled_the_namespace_is_open_but_gives_no_route(server, shed):
+    with Listener(server, "proxy") as listener:
+        server.ssh(shed, "shed-agent publish --event proxy 7")
+        assert listener.next()["payload"] == 7
+    with Proxy(server) as proxy:
+        assert register(server, shed, "app.dev.test")["code"] == "NOT_ENABLED"
+        assert not proxy.names() and "extensions.enabled" in proxy.log()
+
+
+def test_secure_mode_across_a_restart_that_enables_it(site):
+    with SecureServer() as server:
+        server.start().create("web")
+        server.cli("list")
+        with Proxy(server, shed_server="test") as proxy:
+            with offered(server, "web", {3000: site.port}):
+                assert proxy.ask(WEB, method="POST", body=BLOCK).json["sha256"] == (
+                    hashlib.sha256(BLOCK).hexdigest())
+            assert register(server, "web", "app.dev.test")["code"] == "NOT_ENABLED"
+            server.config["extensions"] = {"enabled": ["proxy"]}
+            server.restart()
+            wait_for(lambda: proxy.log().count("connected to the") == 2, "the bus again")
+            wait_for(lambda: server.api("GET", "/api/plugins/sheds").json["sheds"], "the shed")
+            assert register(server, "web", "app.dev.test")["status"] == "ok"
+            with offered(server, "web", {3002: site.port}):
+                assert proxy.ask("3002.web.localhost").status == 200
 
 
 def test_it_outlasts_an_absent_server(host):

@@ -107,7 +107,7 @@ TEST(whatever_is_passed_on_reads_the_same_again)
             text[kept + unit_random(&seed) % (length - kept)] =
                 alphabet[unit_random(&seed) % (sizeof alphabet - 1)];
         autofree char *once = pass(HTTP_REQUEST, text, length, piece);
-        if (!once || memchr(text, 0, length))
+        if (!once || strlen(text) < length)
             continue;
         autofree char *again = xasprintf(POST "%s", once);
         autofree char *twice = pass(HTTP_REQUEST, again, strlen(again), SIZE_MAX / 2);
