@@ -20,7 +20,7 @@ import yaml
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ed25519
 
-from harness import BIN, run, wait_for
+from harness import BIN, CLOSED, run, wait_for
 
 SSH, AWS, DOCKER = NAMESPACES = ["ssh-agent", "aws-credentials", "docker-credentials"]
 ENABLED = {"extensions": {"enabled": NAMESPACES}}
@@ -35,7 +35,7 @@ class HostAgent(contextlib.ExitStack):
         self.home = pathlib.Path(self.enter_context(tempfile.TemporaryDirectory(prefix="shed-")))
         self.env = {"HOME": str(self.home), "PATH": f"{self.home}/bin:{os.environ['PATH']}",
                     "AWS_EC2_METADATA_DISABLED": "true",
-                    "AWS_ENDPOINT_URL_STS": "http://127.0.0.1:1"}
+                    "AWS_ENDPOINT_URL_STS": f"http://{CLOSED}"}
         self.log_file = self.home / "log"
         self.audit_file = self.home / ".local/share/shed/extensions-audit.log"
         self.callback(self.stop)
