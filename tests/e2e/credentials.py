@@ -92,7 +92,10 @@ class HostAgent(contextlib.ExitStack):
         process, self.process = self.process, None
         if process:
             process.terminate()
-            assert process.wait(60) == 0, self.log_file.read_text()
+            try:
+                assert process.wait(60) == 0, self.log_file.read_text()
+            finally:
+                process.kill()
 
     def audit(self, *fields):
         entries = map(json.loads, self.audit_file.read_text().splitlines())

@@ -21,6 +21,7 @@ from harness import BIN, FAST_BACKEND, Server, free_ports, run, wait_for
 from netns import Namespace
 from oci import Image, file, layer
 from registries import Registry
+from secure import SecureServer
 
 ROLE, OTHER_ROLE = "arn:aws:iam::123456789012:role/dev", "arn:aws:iam::123456789012:role/a+b"
 HOST_KEYS = "[default]\naws_access_key_id = AKIDHOST\naws_secret_access_key = host/secret+key\n"
@@ -536,3 +537,19 @@ def test_each_server_has_its_own_rights(sheds, agent, sts, make_server):
     assert agent.audit("server") == [("one",), ("two",)]
     agent.write(".shed/config.yaml", yaml.safe_dump({"servers": {"two": entries["two"]}}))
     wait_for(lambda: not sheds.api("GET", "/api/plugins/listeners").json["listeners"], "it to go")
+
+
+def test_a_secure_server_is_pinned_and_its_token_renewed():
+    with SecureServer(ENABLED) as server, HostAgent(server) as agent:
+        server.start().cli("create", "a")
+        shutil.copytree(server.home / ".shed", agent.home / ".shed")
+        key = agent.make_key("id_ed25519")
+        agent.start(discovery={"servers": ["test"]}, ssh={"approval": {"policy": "allow"}})
+        assert server.ssh("a", SIGN_WITH_ALL).stdout == f"{key}\n"
+        server.restart()  # which forgets every token
+        wait_for(lambda: key in server.ssh("a", SIGN_WITH_ALL, check=False).stdout, "a signature")
+        (server.state / "tls_cert.pem").unlink()
+        server.restart()
+        wait_for(lambda: "certificate" in agent.command("status").stdout, "the refusal")
+        assert server.api("GET", "/api/plugins/listeners").json["listeners"] == []
+        assert "shed_credentials_" not in agent.logs()

@@ -48,7 +48,9 @@ typedef struct {
 // One lock guards every link, and is never held for long.
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t changed = PTHREAD_COND_INITIALIZER;
-static int link_count;
+static int thread_count;
+static pthread_t last_ended; // valid if `any_ended`, and not yet joined
+static bool any_ended;
 
 // With the lock held. False once the time has come.
 static bool await_change(int64_t deadline_ms)
@@ -72,19 +74,33 @@ static void release(link_t *self)
     shed_host_free(self->host);
     free(self->name);
     free(self);
-    pthread_mutex_lock(&lock);
-    link_count--;
-    pthread_cond_broadcast(&changed);
-    pthread_mutex_unlock(&lock);
 }
 
-// With the lock held. The thread ends by releasing the link.
+// OpenSSL tidies up after a thread as it ends, and crashes if the process is exiting meanwhile. So
+// each thread joins the one that ended before it, and links_wait() joins the last.
+static void *end_thread(link_t *link)
+{
+    release(link);
+    pthread_mutex_lock(&lock);
+    pthread_t previous = last_ended;
+    bool has_previous = any_ended;
+    last_ended = pthread_self();
+    any_ended = true;
+    if (--thread_count == 0)
+        pthread_cond_broadcast(&changed);
+    pthread_mutex_unlock(&lock);
+    if (has_previous)
+        pthread_join(previous, NULL);
+    return NULL;
+}
+
+// With the lock held. `run` ends with end_thread().
 static bool start_thread(link_t *self, void *(*run)(void *context), void *context)
 {
     pthread_t thread;
     if (pthread_create(&thread, NULL, run, context) != 0)
         return false;
-    pthread_detach(thread);
+    thread_count++;
     self->holders++;
     return true;
 }
@@ -110,8 +126,7 @@ static void *run_job(void *context)
     json_put_int(line->calls, shed, json_get_int(line->calls, shed) - 1);
     pthread_mutex_unlock(&lock);
     shed_envelope_free(job->request);
-    release(line->link);
-    return NULL;
+    return end_thread(line->link);
 }
 
 static bool start_job(line_t *line, const shed_envelope_t *request)
@@ -197,8 +212,7 @@ static void *run_line(void *context)
     line_t *line = context;
     while (listen_once(line))
         continue;
-    release(line->link);
-    return NULL;
+    return end_thread(line->link);
 }
 
 static void add_line(link_t *self, const provider_t *provider)
@@ -216,7 +230,6 @@ link_t *link_new(const config_t *config, const char *name, shed_host_t *host)
     link_t *self = xcalloc(1, sizeof *self);
     *self = (link_t){.config = config, .name = xstrdup(name), .host = host, .holders = 1};
     pthread_mutex_lock(&lock);
-    link_count++;
     add_line(self, &ssh_provider);
     if (config->aws.configured)
         add_line(self, &aws_provider);
@@ -258,9 +271,12 @@ bool links_wait(int64_t timeout_ms)
 {
     const int64_t deadline_ms = clock_steady_ms() + timeout_ms;
     pthread_mutex_lock(&lock);
-    while (link_count > 0 && await_change(deadline_ms))
+    while (thread_count > 0 && await_change(deadline_ms))
         continue;
-    bool ended = link_count == 0;
+    bool ended = thread_count == 0, unjoined = ended && any_ended;
+    any_ended &= !ended;
     pthread_mutex_unlock(&lock);
+    if (unjoined)
+        pthread_join(last_ended, NULL);
     return ended;
 }
