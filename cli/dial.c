@@ -145,12 +145,8 @@ static bool begin_tls(dial_t *self)
     int cause = 0, pair[2];
     getsockopt(self->fd, SOL_SOCKET, SO_ERROR, &cause, &(socklen_t){sizeof cause});
     errno = cause;
-    if (cause || socketpair(AF_UNIX, SOCK_STREAM, 0, pair) != 0)
+    if (cause || socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0, pair) != 0)
         return false;
-    for (size_t i = 0; i < ARRAY_LEN(pair); i++) {
-        fcntl(pair[i], F_SETFD, FD_CLOEXEC);
-        fd_set_nonblocking(pair[i], true);
-    }
     ev_io_stop(self->dialer->loop, &self->io);
     relay_start_coded(self->dialer->relays, self->fd, tls_codec_new(self->dialer->tls), pair[1],
                       NULL, NULL);

@@ -2,6 +2,7 @@
 
 #include <netinet/tcp.h>
 
+#include "base/os.h"
 #include "base/tls.h"
 
 // The API actor cannot reach the TCP socket, so these stand in for its limits until an upgrade.
@@ -29,7 +30,7 @@ typedef struct {
 
 static void set_limits(int socket, int unacknowledged_ms, int unsent)
 {
-    setsockopt(socket, IPPROTO_TCP, TCP_USER_TIMEOUT, &unacknowledged_ms, sizeof(int));
+    os_limit_unacknowledged(socket, unacknowledged_ms);
     setsockopt(socket, IPPROTO_TCP, TCP_NOTSENT_LOWAT, &unsent, sizeof(int));
 }
 

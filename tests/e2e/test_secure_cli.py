@@ -1,5 +1,6 @@
 """The CLI, its tunnels and the SDK's listener against a server in secure mode."""
 import contextlib
+import ctypes
 import json
 import os
 import subprocess
@@ -7,8 +8,8 @@ import subprocess
 import pytest
 import yaml
 
-from harness import FAST_BACKEND, free_ports, wait_for
-from secure import SecureServer
+from harness import BIN, FAST_BACKEND, free_ports, wait_for
+from secure import Key, SecureServer
 from service import Service, dial, finish
 
 OTHER_PIN = "sha256:" + "ab" * 32
@@ -172,3 +173,32 @@ def test_a_tunnel_and_a_listener_outlast_a_restart_but_not_a_new_certificate(sec
         secure.restart()
         assert (tunnel.wait(60), bus.wait(60)) == (1, 1)
         assert "certificate has changed" in tunnel_said() and secure.pin() in bus_said()
+
+
+def test_the_sdk_takes_a_fixed_token_or_a_key_of_its_own(secure):
+    sdk = ctypes.CDLL(str(BIN.parent / "lib/libshed.so"))
+    for name in ("shed_host_new", "shed_envelope_parse"):
+        getattr(sdk, name).restype = ctypes.c_void_p
+    sdk.shed_error_code.restype = ctypes.c_char_p
+    text = b'{"id":"1","namespace":"news","type":"request","shed":{"name":"web"}}'
+    request = ctypes.c_void_p(sdk.shed_envelope_parse(text, ctypes.c_size_t(len(text)), None))
+
+    def refusal(setter, *arguments, scheme="https"):
+        """Why a response to a request that was never made fails."""
+        url = f"{scheme}://127.0.0.1:{secure.https_port}".encode()
+        host, error = ctypes.c_void_p(sdk.shed_host_new(url, None)), ctypes.c_void_p()
+        sdk.shed_host_set_tls_fingerprint(host, secure.pin().encode(), None)
+        assert not (setter(host, *arguments, ctypes.byref(error)) & 1
+                    and sdk.shed_host_respond(host, request, None, ctypes.byref(error)) & 1)
+        sdk.shed_host_free(host)
+        return sdk.shed_error_code(error).decode()
+
+    token = secure.token("credentials").encode()
+    assert refusal(sdk.shed_host_set_token, token) == "FORBIDDEN"
+    assert refusal(sdk.shed_host_set_token, token + b"x") == "UNAUTHORIZED"
+    assert refusal(sdk.shed_host_set_token, token + b"\r\nA: b") == "INVALID_ARGUMENT"
+    assert refusal(sdk.shed_host_set_token, token, scheme="http") == "INVALID_ARGUMENT"
+    ssh = [sdk.shed_host_set_bootstrap, b"127.0.0.1", secure.ssh_port,
+           bytes(secure.dir / "known_hosts")]
+    assert refusal(*ssh, bytes(secure.key.path)) == "FORBIDDEN"
+    assert refusal(*ssh, bytes(Key(secure.dir / "stranger").path)) == "NO_TOKEN"
