@@ -19,7 +19,7 @@ from credentials import (AWS, DOCKER, ENABLED, NAMESPACES, SSH, HostAgent, Secur
 from gitserver import GitServer
 from harness import BIN, FAST_BACKEND, Server, free_ports, run, wait_for
 from netns import Namespace
-from oci import Image, file, layer
+from oci import Image, busybox, file, layer
 from registries import Registry
 from secure import SecureServer
 
@@ -136,6 +136,22 @@ def test_enabling_and_disabling(make_server):
         server.start()
         wait_for(lambda: key in server.ssh("a", "ssh-add -L", check=False).stdout, "the key")
         assert json.loads(server.ssh("a", f"cat {config}").stdout) == own
+
+
+def test_a_bare_image_works_and_a_mounted_docker_config_is_left_alone(make_server, tmp_path):
+    (tmp_path / "config.json").write_text("{}")
+    mounts = {"docker": {"source": str(tmp_path), "target": "/home/shed/.docker"}}
+    server = make_server({**ENABLED, "mounts": mounts})
+    with Registry() as registry, HostAgent(server) as agent:
+        agent.write(".docker/config.json", json.dumps({"auths": {"r.test": {"auth": b64("a:b")}}}))
+        agent.write(".aws/credentials", HOST_KEYS + "aws_session_token = t\n")
+        agent.start(docker={"allow_all": True}, aws={"mode": "passthrough"})
+        server.create("a", image=registry.add("bare", Image(busybox())))
+        assert login(server, "a", "r.test") == ("a", "b")
+        keys = server.ssh("a", "wget -qO- $AWS_CONTAINER_CREDENTIALS_FULL_URI").stdout
+        assert json.loads(keys)["Token"] == "t"
+        assert server.ssh("a", "cat ~/.docker/config.json").stdout == "{}"
+    assert os.listdir(tmp_path) == ["config.json"]
 
 
 def test_a_clone_a_hook_and_a_push_use_the_hosts_key(sheds):
