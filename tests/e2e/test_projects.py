@@ -76,6 +76,7 @@ def shared_world(server_for):
     with Namespace() as host, Namespace(host) as remote:
         cable = host.connect(f"{HOST}/24", remote, f"{REMOTE}/24")
         remote.ip(f"address add {STRANGER}/24 dev {cable}")
+        host.run("sh", "-c", "echo 1 >/proc/sys/net/ipv4/ip_forward")  # for firecracker
         with GitServer(remote, REMOTE) as git, Server(prefix=host.prefix) as server:
             (server.home / "env").write_text("\r\n".join([
                 "# as Notepad saves it", f"TOKEN = {TOKEN}", f"KEY='{git.user_key}'",
