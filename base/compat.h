@@ -5,6 +5,7 @@
 #pragma once
 
 #include <fcntl.h>
+#include <search.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -14,6 +15,7 @@
 #ifdef __APPLE__
 #define SOCK_NONBLOCK 0x10000000
 #define SOCK_CLOEXEC 0x20000000
+#define st_ctim st_ctimespec
 #define st_mtim st_mtimespec
 extern char **environ;
 #endif
@@ -28,6 +30,9 @@ void *compat_memrchr(const void *bytes, int byte, size_t length);
 void *compat_mempcpy(void *to, const void *from, size_t length);
 void compat_explicit_bzero(void *bytes, size_t length);
 char *compat_secure_getenv(const char *name);
+char *compat_strchrnul(const char *text, int byte);
+typedef void compat_visit_fn(const void *node, VISIT when, void *context);
+void compat_twalk_r(const void *root, compat_visit_fn *visit, void *context);
 
 #ifdef SHED_POSIX
 #define pipe2(...) compat_pipe2(__VA_ARGS__)
@@ -39,5 +44,7 @@ char *compat_secure_getenv(const char *name);
 #define memrchr(...) compat_memrchr(__VA_ARGS__)
 #define mempcpy(...) compat_mempcpy(__VA_ARGS__)
 #define explicit_bzero(...) compat_explicit_bzero(__VA_ARGS__)
+#define strchrnul(...) compat_strchrnul(__VA_ARGS__)
+#define twalk_r(...) compat_twalk_r(__VA_ARGS__)
 #define secure_getenv(...) compat_secure_getenv(__VA_ARGS__)
 #endif

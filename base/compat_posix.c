@@ -78,3 +78,30 @@ char *compat_secure_getenv(const char *name)
 {
     return getuid() == geteuid() && getgid() == getegid() ? getenv(name) : NULL;
 }
+
+char *compat_strchrnul(const char *text, int byte)
+{
+    const char *found = strchr(text, byte);
+    return (char *)(found ? found : text + strlen(text));
+}
+
+typedef struct {
+    compat_visit_fn *visit;
+    void *context;
+} walk_t;
+
+static _Thread_local walk_t walk;
+
+static void visit_node(const void *node, VISIT when, int depth)
+{
+    (void)depth;
+    walk.visit(node, when, walk.context);
+}
+
+void compat_twalk_r(const void *root, compat_visit_fn *visit, void *context)
+{
+    walk_t outer = walk;
+    walk = (walk_t){visit, context};
+    twalk(root, visit_node);
+    walk = outer;
+}

@@ -11,9 +11,9 @@ typedef struct {
     pump_t *pump;
     ask_t *ask;
     bool started;
-} bootstrap_t;
+} minting_t;
 
-static void finish(bootstrap_t *self, bool failed, const char *line)
+static void finish(minting_t *self, bool failed, const char *line)
 {
     buf_printf(pump_to_client(self->pump, failed), "%s\n", line);
     pump_finish(self->pump, failed ? EXIT_FAILURE : EXIT_SUCCESS);
@@ -22,14 +22,14 @@ static void finish(bootstrap_t *self, bool failed, const char *line)
 
 static void on_minted(void *context, msg_t *reply, const err_t *err)
 {
-    bootstrap_t *self = context;
+    minting_t *self = context;
     self->ask = NULL;
     autofree char *line = reply ? json_line(MSG_AS(token_bundle, reply)->bundle)
                                 : xasprintf("bootstrap: %s", err->text);
     finish(self, !reply, line);
 }
 
-static void start(bootstrap_t *self, const char *command)
+static void start(minting_t *self, const char *command)
 {
     const char *scope, *kind;
     err_t err;
@@ -48,7 +48,7 @@ static void start(bootstrap_t *self, const char *command)
 
 static bool on_request(void *owner, ssh_message request)
 {
-    bootstrap_t *self = owner;
+    minting_t *self = owner;
     int type = ssh_message_subtype(request);
     if (self->started || (type != SSH_CHANNEL_REQUEST_EXEC && type != SSH_CHANNEL_REQUEST_SHELL))
         return false;
@@ -60,7 +60,7 @@ static bool on_request(void *owner, ssh_message request)
 
 static void step(void *owner)
 {
-    bootstrap_t *self = owner;
+    minting_t *self = owner;
     if (!pump_abandoned(self->pump))
         return;
     ask_cancel(&self->ask);
@@ -70,7 +70,7 @@ static void step(void *owner)
 
 static void destroy(void *owner)
 {
-    bootstrap_t *self = owner;
+    minting_t *self = owner;
     ask_cancel(&self->ask);
     free(self);
 }
@@ -78,7 +78,7 @@ static void destroy(void *owner)
 pump_t *bootstrap_open(const login_t *login, ssh_channel channel)
 {
     static const pump_class_t class = {.step = step, .destroy = destroy, .request = on_request};
-    bootstrap_t *self = xcalloc(1, sizeof *self);
+    minting_t *self = xcalloc(1, sizeof *self);
     self->login = login;
     self->pump = pump_new(login->transport, &class, self);
     pump_bind(self->pump, channel);

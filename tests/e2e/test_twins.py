@@ -20,7 +20,7 @@ def test_a_life_across_servers():
                 for each in pathlib.Path(f"/proc/{server.process.pid}/fd").iterdir()
                 if each.exists()}
         assert "anon_inode:[pidfd]" not in held
-        assert server.cli("exec", "twin", "sh", "-c", "echo kept >note; cat note").stdout == "kept\n"
+        assert server.cli("exec", "twin", "sh", "-c", "echo kept | tee note").stdout == "kept\n"
 
         server.kill()
         assert server.start().get("twin")["pid"] == made["pid"]
