@@ -50,13 +50,17 @@ static peer_t client_of(const peer_t *peer)
     return client;
 }
 
+size_t seats_limit(size_t wanted, size_t files_each)
+{
+    struct rlimit files;
+    bool scarce = getrlimit(RLIMIT_NOFILE, &files) == 0 && files.rlim_cur / files_each < wanted;
+    return scarce ? files.rlim_cur / files_each : wanted;
+}
+
 seats_t *seats_new(size_t wanted, size_t files_each)
 {
     seats_t *self = xcalloc(1, sizeof *self);
-    *self = (seats_t){.limit = wanted, .held = json_object()};
-    struct rlimit files;
-    if (getrlimit(RLIMIT_NOFILE, &files) == 0 && files.rlim_cur / files_each < wanted)
-        self->limit = files.rlim_cur / files_each;
+    *self = (seats_t){.limit = seats_limit(wanted, files_each), .held = json_object()};
     return self;
 }
 

@@ -20,6 +20,8 @@ peer_t peer_of_socket(int fd);
 
 // There are fewer than `wanted` if that many, at `files_each`, exceed the limit on open files.
 seats_t *seats_new(size_t wanted, size_t files_each);
+// How many seats that would be.
+size_t seats_limit(size_t wanted, size_t files_each);
 void seats_destroy(seats_t **seats);
 size_t seats_taken(const seats_t *seats);
 

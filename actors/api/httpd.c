@@ -4,10 +4,9 @@
 #include "actors/api/api.h"
 #include "base/log.h"
 #include "base/sock.h"
+#include "proto/api_limits.h"
 
 enum {
-    CONNECTIONS_MAX = 4096,
-    FILES_PER_CONNECTION = 4, // most descriptors are left for the rest of the server
     IDLE_TIMEOUT_S = 120,
     CONNECTION_MEMORY = 64 * 1024, // the request line and headers must fit in it
     ACCEPT_BATCH = 64,
@@ -132,7 +131,7 @@ static void *create(actor_t *actor, const void *arguments, err_t *err)
         MHD_OPTION_NOTIFY_CONNECTION, admission_on_connection, self,
         MHD_OPTION_URI_LOG_CALLBACK, admission_on_request_line, self,
         MHD_OPTION_UNESCAPE_CALLBACK, leave_escaped, NULL,
-        MHD_OPTION_CONNECTION_LIMIT, (unsigned)(2 * CONNECTIONS_MAX),
+        MHD_OPTION_CONNECTION_LIMIT, (unsigned)(2 * HTTP_CONNECTIONS_MAX),
         MHD_OPTION_CONNECTION_TIMEOUT, (unsigned)IDLE_TIMEOUT_S,
         MHD_OPTION_CONNECTION_MEMORY_LIMIT, (size_t)CONNECTION_MEMORY,
         MHD_OPTION_END);
@@ -145,7 +144,8 @@ static void *create(actor_t *actor, const void *arguments, err_t *err)
     self->actor = actor;
     self->default_backend = arguments;
     self->exchanges = zlistx_new();
-    self->seats = seats_new(CONNECTIONS_MAX, FILES_PER_CONNECTION * (config->auth.secure ? 3 : 1));
+    self->seats = seats_new(HTTP_CONNECTIONS_MAX, config->auth.secure ? HTTPS_FILES_PER_CONNECTION
+                                                                      : HTTP_FILES_PER_CONNECTION);
     self->requests = json_array();
     origin_own_names(&self->names);
     strv_extend(&self->names, strv_view(&config->http_names));

@@ -31,6 +31,7 @@ struct allowlist {
     const char *path;
     ev_timer look;
     version_t loaded, seen, peeked;
+    bool failing; // and the log has said so
 };
 
 static int compare_key(const void *key, const void *item)
@@ -79,9 +80,10 @@ static bool load_file(allowlist_t *self, version_t version, err_t *err)
     autofree char *text = textfile_read(self->path, KEYS_TEXT_MAX, err);
     if (!is_same(version_of(self->path), version) && ev_is_active(&self->look))
         return true; // it is being written; a later look takes it
-    self->loaded = version;
     if (!text)
         return false;
+    self->loaded = version;
+    self->failing = false;
     strv_t keys = {0};
     size_t unusable = keys_read_text(text, &keys, err);
     if (unusable)
@@ -92,13 +94,19 @@ static bool load_file(allowlist_t *self, version_t version, err_t *err)
     return true;
 }
 
+// A failure may pass while the file stays the same, as a lack of descriptors does, so each look
+// tries again.
 static void on_look(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
 {
     allowlist_t *self = timer->data;
     version_t now = version_of(self->path);
     err_t err;
-    if (is_same(now, self->seen) && !is_same(now, self->loaded) && !load_file(self, now, &err))
+    if (!is_same(now, self->seen)) {
+        self->failing = false;
+    } else if (!is_same(now, self->loaded) && !load_file(self, now, &err) && !self->failing) {
         log_warn("%s; its keys stay as they were. To remove them all, empty the file", err.text);
+        self->failing = true;
+    }
     self->seen = now;
 }
 

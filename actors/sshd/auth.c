@@ -50,6 +50,11 @@ bool auth_exhausted(const auth_t *self)
     return self->exhausted;
 }
 
+const char *auth_offered(const auth_t *self)
+{
+    return self->key;
+}
+
 // Each of these three answers the first attempt.
 
 static void admit(auth_t *self)

@@ -14,3 +14,5 @@ void auth_destroy(auth_t **auth);
 void auth_take(auth_t *auth, ssh_message attempt);
 // The connection was ended for too many attempts.
 bool auth_exhausted(const auth_t *auth);
+// The fingerprint of the last key that the client offered, which it may not hold; or NULL.
+const char *auth_offered(const auth_t *auth);

@@ -5,6 +5,7 @@
 #include "actors/sshd/forward.h"
 #include "actors/sshd/presence.h"
 #include "actors/sshd/session.h"
+#include "base/json.h"
 #include "base/log.h"
 #include "proto/token.h"
 
@@ -86,10 +87,12 @@ void connection_destroy(connection_t **connection)
 static void audit_login(const connection_t *self)
 {
     const login_t *login = &self->login;
+    const char *offered = login->shed ? NULL : auth_offered(self->auth);
+    autojson json_t *detail = offered ? json_pack("{s:s}", "offered_key", offered) : NULL;
     actor_tell(login->worker, ACTOR_AUDIT,
                MSG(audit, .via = "ssh", .peer = self->peer.text, .identity = login->identity,
                    .action = "login", .target = login->shed ? login->shed : self->wanted,
-                   .result = login->shed ? AUDIT_OK : AUDIT_REFUSED,
+                   .detail = detail, .result = login->shed ? AUDIT_OK : AUDIT_REFUSED,
                    .reason = login->shed ? NULL : self->refusal));
 }
 
@@ -242,10 +245,10 @@ void connection_run(actor_t *worker, void *job)
     const endpoint_t *client = transport_client(login->transport);
     log_debug("the connection from %s port %s ended: %s", client->address, client->port, reason);
 
-    if (!login->shed && self->refusal)
-        audit_login(self);
     if (auth_exhausted(self->auth))
         self->refusal = "TOO_MANY_ATTEMPTS";
+    if (!login->shed && self->refusal)
+        audit_login(self);
     worker_on_cancel(worker, NULL, NULL);
     ev_timer_stop(loop, &self->greeting_deadline);
     ev_timer_stop(loop, &self->login_deadline);

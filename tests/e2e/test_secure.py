@@ -5,6 +5,7 @@ import http.server
 import json
 import os
 import re
+import resource
 import socket
 import ssl
 import subprocess
@@ -113,6 +114,55 @@ def test_only_listed_keys_log_in(secure, tmp_path):
     assert [secure.bootstrap(key=key).returncode for key in keys] == [0, 0, 255]
     wait_for(lambda: "line 5: it must begin with a known type" in secure.log(), "the warning")
     secure.allow()
+
+
+def test_a_refused_login_is_audited_with_its_key_and_cause(tmp_path):
+    first, second = Key(tmp_path / "first"), Key(tmp_path / "second")
+    with SecureServer(ssh={"max_auth_tries": 2}) as server:
+        server.start()
+        for key, options, reason in [(first, [], "UNAUTHORIZED"),
+                                     (second, first.options, "TOO_MANY_ATTEMPTS")]:
+            assert server.ssh("web", options=options + key.options, check=False).returncode == 255
+            line = audited(server, via="ssh", result="refused", reason=reason)
+            fingerprint = run(["ssh-keygen", "-lf", key.path]).stdout.split()[1]
+            assert line["detail"] == {"offered_key": fingerprint} and "identity" not in line
+
+
+def test_a_removal_that_could_not_be_read_at_first_takes_effect(tmp_path):
+    key = Key(tmp_path / "key")
+    with SecureServer() as server:
+        server.allow(key)
+        token = server.start().mint("control", key)
+        limits = resource.prlimit(server.process.pid, resource.RLIMIT_NOFILE)
+        resource.prlimit(server.process.pid, resource.RLIMIT_NOFILE, (20, limits[1]))
+        server.allow()
+        wait_for(lambda: "its keys stay as they were" in server.log(), "the read to fail")
+        resource.prlimit(server.process.pid, resource.RLIMIT_NOFILE, limits)
+        audited(server, action="key.remove")
+        wait_for(lambda: status(server, token) == 401, "the purge")
+        assert server.log().count("its keys stay as they were") == 1
+
+
+def test_a_web_page_is_refused_even_with_a_token(secure):
+    refused = secure.api("GET", "/api/sheds", headers={"Origin": "https://page.example"})
+    assert (refused.status, refused.json["error"]["code"]) == (403, "FOREIGN_ORIGIN")
+
+
+def test_answers_that_nobody_reads_do_not_use_up_the_descriptors():
+    request = b"GET /api/info HTTP/1.1\r\nHost: localhost\r\n%s\r\n"
+    with SecureServer() as server, contextlib.ExitStack() as stack:
+        server.prefix = ["prlimit", "--nofile=400"]
+        context = server.start().context()
+        for _ in range(200):
+            peer = stack.enter_context(socket.socket())
+            peer.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
+            peer.settimeout(60)
+            peer.connect(("127.0.0.1", server.https_port))
+            with contextlib.suppress(ssl.SSLError, ConnectionError):  # at the limit of connections
+                peer = stack.enter_context(context.wrap_socket(peer, server_hostname="localhost"))
+                peer.sendall(request % b"" * 20 + request % b"Connection: close\r\n")
+        assert len(os.listdir(f"/proc/{server.process.pid}/fd")) < 300
+        assert status(server, server.token("control")) == 200
 
 
 def test_strangers_learn_little(secure):
