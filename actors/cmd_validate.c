@@ -1,7 +1,22 @@
 // `shed-server config-validate`.
+#include "actors/auth/keys.h"
 #include "actors/backends.h"
 #include "actors/commands.h"
 #include "base/sock.h"
+#include "base/textfile.h"
+
+// Only a warning, as the server may run as another user.
+static void check_key_file(const auth_config_t *auth)
+{
+    if (!auth->checks_keys || !auth->keys_file)
+        return;
+    err_t err;
+    autofree char *text = textfile_read(auth->keys_file, KEYS_TEXT_MAX, &err);
+    if (!text)
+        fprintf(stderr,
+                "Warning: auth.ssh.authorized_keys_file: %s; the server cannot start without it\n",
+                err.text);
+}
 
 static bool run_validate(const args_t *args, err_t *err)
 {
@@ -11,6 +26,7 @@ static bool run_validate(const args_t *args, err_t *err)
         return false;
     for (size_t i = 0; i < config->warnings.count; i++)
         fprintf(stderr, "Warning: %s\n", config->warnings.items[i]);
+    check_key_file(&config->auth);
     const char *backend = backends.fallback->name;
     printf("config OK\nbackend: %s\ndefault_image: %s\n", backend,
            server_config_backend(config, backend)->default_image);

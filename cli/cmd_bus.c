@@ -30,6 +30,7 @@ typedef struct {
     shed_host_t *host;
     bus_jobs_t *jobs;
     bool troubled; // the present outage has been reported
+    bool denied;   // a token, since it was last connected
 } session_t;
 
 // Global for the signal handler.
@@ -77,9 +78,14 @@ static void on_state(void *context, shed_listener_state_t state, const shed_erro
     if (state == SHED_LISTENER_CONNECTED && problem) {
         out_warn("%s", shed_error_message(problem));
     } else if (state == SHED_LISTENER_CONNECTED) {
-        session->troubled = false;
+        session->troubled = session->denied = false;
         if (!out_is_json())
             fprintf(stderr, "Listening to '%s'\n", session->namespace);
+    } else if (state == SHED_LISTENER_RECONNECTING && !session->denied &&
+               str_equal(shed_error_code(problem), SHED_ERROR_NO_TOKEN)) {
+        // Unlike an outage, this does not end by itself.
+        session->troubled = session->denied = true;
+        out_warn("%s; trying again until it is added", shed_error_message(problem));
     } else if (state == SHED_LISTENER_RECONNECTING && session->troubled) {
         out_verbose("%s", shed_error_message(problem));
     } else if (state == SHED_LISTENER_RECONNECTING) {

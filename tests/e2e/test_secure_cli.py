@@ -8,7 +8,7 @@ import subprocess
 import pytest
 import yaml
 
-from harness import BIN, FAST_BACKEND, free_ports, wait_for
+from harness import BIN, FAST_BACKEND, free_ports, run, wait_for
 from secure import Key, SecureServer
 from service import Service, dial, finish
 
@@ -173,6 +173,24 @@ def test_a_tunnel_and_a_listener_outlast_a_restart_but_not_a_new_certificate(sec
         secure.restart()
         assert (tunnel.wait(60), bus.wait(60)) == (1, 1)
         assert "certificate has changed" in tunnel_said() and secure.pin() in bus_said()
+
+
+def test_a_listener_tells_that_its_key_is_gone_and_returns_with_it(secure):
+    with background(secure, "bus", "bus", "listen", "news") as (_, said):
+        wait_for(lambda: "Listening" in said(), "the listener")
+        secure.keys_file.write_text("")
+        wait_for(lambda: "is your key on its allowlist?" in said(), "the warning")
+        secure.allow()
+        wait_for(lambda: said().count("Listening") == 2, "the listener to return")
+
+
+def test_config_validate_warns_of_a_missing_key_file():
+    with SecureServer() as server:
+        server.write_config()
+        assert run(server.command("config-validate"), env=server.env).stderr == ""
+        server.keys_file.unlink()
+        done = run(server.command("config-validate"), env=server.env)
+        assert str(server.keys_file) in done.stderr
 
 
 def test_the_sdk_takes_a_fixed_token_or_a_key_of_its_own(secure):
