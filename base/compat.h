@@ -17,7 +17,6 @@
 #define SOCK_CLOEXEC 0x20000000
 #define st_ctim st_ctimespec
 #define st_mtim st_mtimespec
-#define st_ctim st_ctimespec
 extern char **environ;
 #endif
 
