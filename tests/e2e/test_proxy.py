@@ -13,7 +13,7 @@ import pytest
 import websockets
 
 from bus_clients import Listener
-from harness import FAST_BACKEND, Server, free_ports, run, wait_for
+from harness import CLOSED, FAST_BACKEND, Server, free_ports, run, wait_for
 from secure import SecureServer
 from service import dial, read_all, read_head
 from web_proxy import BLOCK, PROGRAM, Prox, Proxy, Site, offered
@@ -452,7 +452,7 @@ def test_mistakes_are_explained(host, proxy):
     ours = ["--server", f"http://127.0.0.1:{host.http_port}"]
     assert "bad.yaml:2: listen: must be like" in complaint(config="\nlisten: nowhere")
     assert "domains[0]: must be a domain" in complaint(config="domains: ['*.test']")
-    assert "shed server add" in complaint("--server", "https://127.0.0.1:1")
+    assert "shed server add" in complaint("--server", f"https://{CLOSED}")
     assert "already in use" in complaint(*ours, "--listen", proxy.port)
     assert "another shed-ext-proxy-host" in complaint(*ours, "--listen", spare)
     assert f"no proxy of yours runs on port {spare}" in complaint("status", "--listen", spare)
