@@ -31,9 +31,6 @@ static bool end_last_line(int fd, off_t size)
 static bool append(const char *path, const buf_t *lines, bool flush, err_t *err)
 {
     struct stat file;
-    if (stat(path, &file) == 0 && (size_t)file.st_size + buf_len(lines) > JOURNAL_FILE_MAX &&
-        !rotate(path, err))
-        return false;
     autoclose int fd = open(path, O_RDWR | O_APPEND | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
     if (fd < 0 || fstat(fd, &file) != 0)
         return err_errno(err, "cannot open %s", path);
@@ -48,10 +45,20 @@ static bool append(const char *path, const buf_t *lines, bool flush, err_t *err)
 
 bool journal_append(const char *path, const buf_t *lines, err_t *err)
 {
-    return append(path, lines, true, err);
+    struct stat file;
+    bool full = stat(path, &file) == 0 && (size_t)file.st_size + buf_len(lines) > JOURNAL_FILE_MAX;
+    return (!full || rotate(path, err)) && append(path, lines, true, err);
 }
 
-bool journal_append_unflushed(const char *path, const buf_t *lines, err_t *err)
+bool journal_extend(const char *path, const buf_t *lines, err_t *err)
 {
     return append(path, lines, false, err);
+}
+
+bool journal_flush(const char *path, err_t *err)
+{
+    autoclose int fd = open(path, O_WRONLY | O_NOFOLLOW | O_CLOEXEC);
+    // A file that has been moved away is the mover's to flush.
+    return (fd < 0 ? errno == ENOENT : fdatasync(fd) == 0) ||
+           err_errno(err, "cannot flush %s", path);
 }

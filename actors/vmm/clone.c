@@ -117,8 +117,8 @@ static const char *advice(const char *why)
         return "\nAdd the host's key to git.extra_known_hosts in the server's config.";
     if (strstr(why, "Permission denied (publickey"))
         return "\nThe shed has no SSH key that the host accepts. Enable the ssh-agent extension "
-               "and "
-               "run shed-host-agent, or for a public repository use its https URL.";
+               "and run shed-host-agent with an ssh.approval.policy, or for a public repository "
+               "use its https URL.";
     if (strstr(why, "terminal prompts disabled"))
         return "\nCheck the URL. If the repository is private, write https://USER:TOKEN@host/path.";
     return "";

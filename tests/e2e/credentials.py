@@ -68,7 +68,10 @@ class HostAgent(contextlib.ExitStack):
                              env=self.env, check=False).returncode == 0, "ssh-agent")
 
     def configure(self, **config):
-        config = {"server": f"http://127.0.0.1:{self.server.http_port}", **config}
+        """A section allows unless it has an "approval", which may be None."""
+        config = {"server": f"http://127.0.0.1:{self.server.http_port}", "ssh": {}, **config}
+        for name in config.keys() & {"ssh", "aws", "docker"}:
+            config[name] = {"approval": {"policy": "allow"}, **config[name]}
         self.write(".config/shed/extensions.yaml", yaml.safe_dump(config))
 
     def command(self, *arguments):

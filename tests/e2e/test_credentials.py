@@ -443,11 +443,28 @@ def test_an_approval_is_remembered(sheds, agent, approval, prompted):
     assert agent.audit("result") == [("ok",)] * 3
 
 
+def test_no_policy_denies_and_names_the_line_that_allows(sheds, agent, sts):
+    key = agent.make_key("id_ed25519")
+    agent.write(".docker/config.json", json.dumps({"auths": {"r.test": {"auth": b64("a:b")}}}))
+    agent.start(ssh={"approval": None}, aws={"default_role": ROLE, "approval": None},
+                docker={"allow_all": True, "approval": None})
+    assert sign(sheds, "a", key) == {"error": "approval denied", "code": "SIGN_FAILED"}
+    assert aws_keys(sheds, "a")["error"] == "approval denied" and not sts.calls
+    assert login(sheds, "a", "r.test") is None
+    status = agent.command("status").stdout
+    for name, (reason,) in zip(["ssh", "aws", "docker"], agent.audit("reason"), strict=True):
+        for text in reason, status, agent.log_file.read_text():
+            assert f"`approval: {{policy: allow}}` under `{name}:`" in text
+    agent.stop()
+    agent.start(ssh={"approval": {"enabled": False}})
+    assert "blob" in sign(sheds, "a", key)
+
+
 def test_approval_fails_closed(sheds, agent, sts):
     key = agent.make_key("id_ed25519")
     denied = {"error": "approval denied", "code": "SIGN_FAILED"}
     agent.write(".docker/config.json", json.dumps({"auths": {"r.test": {"auth": b64("a:b")}}}))
-    agent.start(ssh={"approval": {"policy": "ask"}}, aws={"default_role": ROLE},
+    agent.start(ssh={"approval": {"policy": "ask"}}, aws={"default_role": ROLE, "approval": None},
                 docker={"allow_all": True, "approval": {"policy": "deny"}})
     assert sign(sheds, "a", key) == denied and login(sheds, "a", "r.test") is None
     assert aws_keys(sheds, "a")["error"] == "approval denied" and not sts.calls

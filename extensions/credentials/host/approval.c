@@ -131,7 +131,8 @@ bool approval_ask(call_t *call, const approval_t *approval, const char *wish, er
 {
     call_note(call, "decided_by", "policy");
     if (approval->policy != POLICY_ASK)
-        return approval->policy == POLICY_ALLOW || err_set(err, "the policy is deny");
+        return approval->policy == POLICY_ALLOW ||
+               err_set(err, "%s", approval->advice ? approval->advice : "the policy is deny");
     call_note(call, "approval", "command");
     call_note(call, "scope", "%s", scope_names[approval->scope]);
     if (approval->command.count == 0)

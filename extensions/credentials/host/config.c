@@ -13,8 +13,6 @@
 
 const char *const scope_names[] = {"per-request", "per-shed", "per-session", NULL};
 
-static const char *const sections[] = {"ssh", "aws", "docker", NULL};
-
 static const struct {
     const char *name;
     policy_t policy;
@@ -103,21 +101,9 @@ static bool find_policy(const yaml_value_t *value, policy_t *policy)
     return false;
 }
 
-// The Go agent first allowed what a file left unsaid, and later denied it. Later keys tell which
-// the writer expects.
-static bool denies_by_default(const yaml_value_t *root)
-{
-    bool later = yaml_get(root, "discovery");
-    for (const char *const *name = sections; *name; name++) {
-        const yaml_value_t *section = yaml_get(root, *name);
-        later |= yaml_get(section, "servers") ||
-                 find_policy(yaml_get(yaml_get(section, "approval"), "policy"), &(policy_t){0});
-    }
-    return later;
-}
-
 // In the first format, `enabled` turns asking on, and `policy` holds the scope.
-static bool read_policy(const yaml_value_t *block, approval_t *approval, err_t *err)
+static bool read_policy(const yaml_value_t *block, const char *name, approval_t *approval,
+                        err_t *err)
 {
     const yaml_value_t *policy = yaml_get(block, "policy"), *enabled = yaml_get(block, "enabled");
     int scope = SCOPE_SESSION;
@@ -129,6 +115,11 @@ static bool read_policy(const yaml_value_t *block, approval_t *approval, err_t *
             return yaml_fail(policy, err, "must be allow, deny or ask");
         if (is_given(policy) || yaml_is_set(enabled))
             approval->policy = asks ? POLICY_ASK : POLICY_ALLOW;
+        else
+            approval->advice = xasprintf(
+                "%s denies everything, as it has no policy; to allow, put the line `approval: "
+                "{policy: allow}` under `%s:` in the host agent's config, and restart it",
+                name, name);
     }
     bool read = read_choice(yaml_get(block, "scope"), scope_names, &scope, err);
     approval->scope = (scope_t)scope;
@@ -139,14 +130,13 @@ static bool read_approval(config_t *self, const char *name, approval_t *approval
 {
     const yaml_value_t *root = self->source, *section = yaml_get(root, name);
     const yaml_value_t *block = yaml_get(section, "approval");
-    *approval = (approval_t){.policy = denies_by_default(root) ? POLICY_DENY : POLICY_ALLOW,
-                             .ttl_ms = 4 * HOUR_MS,
-                             .timeout_ms = 2 * MINUTE_MS};
+    *approval =
+        (approval_t){.policy = POLICY_DENY, .ttl_ms = 4 * HOUR_MS, .timeout_ms = 2 * MINUTE_MS};
     if (!str_empty(getenv("SSH_ASKPASS")))
         strv_add(&approval->command, getenv("SSH_ASKPASS"));
     if (!read_map(block, STRINGS("policy", "scope", "session_ttl", "command", "enabled"),
                   &self->warnings, err) ||
-        !read_policy(block, approval, err) ||
+        !read_policy(block, name, approval, err) ||
         !read_command(yaml_get(root, "approval_command"), &approval->command, err) ||
         !read_command(yaml_get(block, "command"), &approval->command, err))
         return false;
@@ -156,9 +146,8 @@ static bool read_approval(config_t *self, const char *name, approval_t *approval
                   &approval->timeout_ms, approval == &self->ssh.approval ? &self->warnings : NULL);
     if (approval->policy == POLICY_ASK && approval->command.count == 0)
         strv_addf(&self->warnings, "%s denies everything until approval_command is set", name);
-    if (approval->policy == POLICY_DENY && !is_given(yaml_get(block, "policy")))
-        strv_addf(&self->warnings, "%s denies everything until %s.approval.policy is set", name,
-                  name);
+    if (approval->advice)
+        strv_add(&self->warnings, approval->advice);
     return true;
 }
 
@@ -301,8 +290,9 @@ bool config_load(const char *path, config_t *self, err_t *err)
 {
     if (!(self->source = yaml_load(path, err)))
         return errno == ENOENT ? err_set(err,
-                                         "%s does not exist; create it (an empty one serves your "
-                                         "SSH keys to the local server's sheds), or give --config",
+                                         "%s does not exist; create it (the line `ssh: {approval: "
+                                         "{policy: allow}}` serves your SSH keys to the local "
+                                         "server's sheds), or give --config",
                                          path)
                                : false;
     self->server_url = xstrdup(SHED_DEFAULT_SERVER_URL);
@@ -315,17 +305,23 @@ bool config_load(const char *path, config_t *self, err_t *err)
            read_docker(self, err) && read_logging(self, err);
 }
 
+static void approval_free(approval_t *approval)
+{
+    strv_free(&approval->command);
+    free(approval->advice);
+}
+
 void config_free(config_t *self)
 {
     yaml_destroy(&self->source);
     free(self->server_url);
     strv_free(&self->discovery.names);
     free(self->discovery.path);
-    strv_free(&self->ssh.approval.command);
+    approval_free(&self->ssh.approval);
     free(self->aws.profile);
-    strv_free(&self->aws.approval.command);
+    approval_free(&self->aws.approval);
     free(self->docker.path);
-    strv_free(&self->docker.approval.command);
+    approval_free(&self->docker.approval);
     free(self->audit_path);
     strv_free(&self->warnings);
     *self = (config_t){0};

@@ -25,6 +25,7 @@ typedef struct {
     scope_t scope;
     int64_t ttl_ms, timeout_ms;
     strv_t command; // empty if there is nobody to ask
+    char *advice;   // if the file sets no policy: the line that allows
 } approval_t;
 
 typedef enum {

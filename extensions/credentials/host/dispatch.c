@@ -11,9 +11,12 @@ static json_t *run(const provider_t *provider, call_t *call)
         return payload_error(CODE_INTERNAL, "invalid payload");
     if (str_equal(call->operation, "ping"))
         return json_pack("{s:s}", "status", "ok");
-    for (const operation_t *each = provider->operations; each->name; each++)
-        if (str_equal(each->name, call->operation))
-            return each->run(call);
+    for (const operation_t *each = provider->operations; each->name; each++) {
+        if (!str_equal(each->name, call->operation))
+            continue;
+        json_t *refusal = audit_admit(call, clock_steady_ms());
+        return refusal ? refusal : each->run(call);
+    }
     autofree char *text = xasprintf("unknown operation: %.100s", call->operation);
     return payload_error(CODE_INTERNAL, text);
 }

@@ -19,6 +19,7 @@
 #include "extensions/credentials/host/status.h"
 
 #define STOP_WAIT_MS (5 * SECOND_MS)
+#define FLUSH_S 1.0
 
 typedef struct {
     char *path;
@@ -44,6 +45,11 @@ static void on_poll(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int eve
     servers_refresh(timer->data);
 }
 
+static void on_flush(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    audit_flush(timer->data);
+}
+
 static void on_signal(struct ev_loop *loop, UNUSED ev_signal *watcher, UNUSED int events)
 {
     ev_break(loop, EVBREAK_ALL);
@@ -63,6 +69,10 @@ static void run_until_stopped(agent_t *self, int listener)
     poll.data = self->servers;
     if (self->config.discovery.watch)
         ev_timer_start(loop, &poll);
+    ev_timer flush;
+    ev_timer_init(&flush, on_flush, FLUSH_S, FLUSH_S);
+    flush.data = &self->config;
+    ev_timer_start(loop, &flush);
     const int numbers[] = {SIGINT, SIGTERM};
     ev_signal signals[ARRAY_LEN(numbers)];
     for (size_t i = 0; i < ARRAY_LEN(numbers); i++) {
@@ -90,8 +100,10 @@ static bool serve(agent_t *self, err_t *err)
     run_until_stopped(self, listener);
     calls_cancel();
     servers_destroy(&self->servers);
+    bool ended = links_wait(STOP_WAIT_MS);
+    audit_flush(&self->config);
     // A thread may still wait for the user's SSH agent, and would use what an exit frees.
-    if (!links_wait(STOP_WAIT_MS))
+    if (!ended)
         _exit(0);
     return true;
 }

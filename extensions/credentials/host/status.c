@@ -63,6 +63,10 @@ void status_answer(int listener, const char *config_path, const config_t *config
         policy_name(&config->docker.approval), "servers", servers_status(servers));
     json_put_string(status, "config", config_path);
     json_put_string(status, "audit_log", config->audit_path ? config->audit_path : "stderr");
+    json_t *warnings = json_array();
+    for (size_t i = 0; i < config->warnings.count; i++)
+        json_array_append_new(warnings, json_string(config->warnings.items[i]));
+    json_object_set_new(status, "warnings", warnings);
     autofree char *text = json_line(status);
     fd_write_all(client, text, strlen(text));
 }
@@ -120,6 +124,10 @@ bool status_show(const char *config_path, bool as_json, err_t *err)
     buf_printf(&out, "shed-host-agent %s, pid %d\nConfig:    %s\nAudit log: %s\nSSH:       %s\n",
                field(status, "version"), (int)json_get_int(status, "pid"), field(status, "config"),
                field(status, "audit_log"), field(status, "ssh_mode"));
+    const json_t *warnings = json_object_get(status, "warnings");
+    for (size_t i = 0; i < json_array_size(warnings); i++)
+        if (json_is_string(json_array_get(warnings, i)))
+            buf_printf(&out, "Warning:   %s\n", json_string_value(json_array_get(warnings, i)));
     const json_t *servers = json_object_get(status, "servers");
     bool well = true;
     for (size_t i = 0; i < json_array_size(servers); i++)

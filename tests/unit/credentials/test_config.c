@@ -19,7 +19,11 @@ TEST(every_format_keeps_its_meaning)
         policy_t policy;
         scope_t scope;
     } cases[] = {
-        {"", POLICY_ALLOW, SCOPE_SESSION},
+        {"", POLICY_DENY, SCOPE_SESSION},
+        {"ssh: {mode: local-keys, approval: {session_ttl: 1h}}", POLICY_DENY, SCOPE_SESSION},
+        {"ssh: {approval: {enabled: , policy: \"\"}}", POLICY_DENY, SCOPE_SESSION},
+        {"ssh: {approval: {enabled: false}}", POLICY_ALLOW, SCOPE_SESSION},
+        {"ssh: {approval: {policy: allow}}", POLICY_ALLOW, SCOPE_SESSION},
         {"\xef\xbb\xbfssh:\r\n  mode: \"\"\r\n  approval: {enabled: false, policy: per-shed}\r\n",
          POLICY_ALLOW, SCOPE_SHED},
         {"ssh: {approval: {enabled: true}}", POLICY_ASK, SCOPE_SESSION},
@@ -35,6 +39,19 @@ TEST(every_format_keeps_its_meaning)
         assert_int_equal(config.ssh.approval.policy, cases[i].policy);
         assert_int_equal(config.ssh.approval.scope, cases[i].scope);
     }
+}
+
+TEST(each_section_needs_its_own_policy)
+{
+    autosettings config_t config = {0};
+    assert_true(load("ssh: {approval: {enabled: false}}\naws: {default_role: r}\n"
+                     "docker: {allow_all: true}",
+                     &config, &(err_t){0}));
+    assert_int_equal(config.aws.approval.policy, POLICY_DENY);
+    assert_int_equal(config.docker.approval.policy, POLICY_DENY);
+    assert_int_equal(config.warnings.count, 2);
+    assert_contains(config.warnings.items[0], "`approval: {policy: allow}` under `aws:`");
+    assert_contains(config.warnings.items[1], "`approval: {policy: allow}` under `docker:`");
 }
 
 TEST(the_most_specific_rule_wins)
@@ -83,6 +100,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(every_format_keeps_its_meaning),
+        cmocka_unit_test(each_section_needs_its_own_policy),
         cmocka_unit_test(the_most_specific_rule_wins),
         cmocka_unit_test(mistakes_name_their_place),
     };

@@ -1,0 +1,50 @@
+#include <string.h>
+
+#include "base/textfile.h"
+#include "extensions/credentials/host/audit.h"
+#include "proto/bundled.h"
+#include "tests/unit/unit.h"
+
+// Whether the shed was served.
+static bool ask(const config_t *config, const char *shed, int64_t now_ms, int detail_bytes)
+{
+    autojson json_t *record = json_object();
+    call_t call = {config, SOLE_SERVER, shed, NAMESPACE_SSH, "list", .record = record};
+    autojson json_t *refusal = audit_admit(&call, now_ms);
+    if (!refusal) {
+        call_note(&call, "detail", "%*s", detail_bytes, "x");
+        call_succeed(&call, NULL);
+    }
+    assert_true(audit_write(&call, &(err_t){0}));
+    return !refusal;
+}
+
+TEST(a_flood_stops_its_own_shed_and_erases_nothing)
+{
+    autofree char *path = unit_path("audit.log");
+    const config_t config = {.audit_path = path};
+    assert_true(ask(&config, "quiet", 1, 1));
+    size_t served = 0;
+    for (size_t i = 0; i < AUDIT_ALLOWANCE / MIB + 3; i++)
+        served += ask(&config, "busy", 1, (int)MIB);
+    assert_int_equal(served, AUDIT_ALLOWANCE / MIB);
+    assert_true(ask(&config, "quiet", 1, 1));
+    assert_false(ask(&config, "busy", AUDIT_DAY_MS, 1));
+    assert_true(ask(&config, "busy", AUDIT_DAY_MS + 1, 1));
+
+    autofree char *text = textfile_read(path, 2 * AUDIT_ALLOWANCE, &(err_t){0});
+    assert_non_null(text);
+    size_t lines = 0;
+    for (const char *at = text; (at = strchr(at, '\n')); at++)
+        lines++;
+    assert_int_equal(lines, served + 4); // the three short ones, and one refusal
+    assert_true(strstr(text, "used up") != NULL);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a_flood_stops_its_own_shed_and_erases_nothing),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
