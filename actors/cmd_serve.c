@@ -1,4 +1,5 @@
 // `shed-server serve`: prepares the process, starts every actor, and waits for a signal.
+#include <sys/file.h>
 #include <sys/resource.h>
 
 #include "actors/api/api.h"
@@ -69,6 +70,26 @@ static int lock_state(const char *state_dir, err_t *err)
     return lock;
 }
 
+// The Go shed's folders lie outside state_dir, so two servers can differ in that and share these.
+static bool lock_instances(const server_config_t *config, int *lock, err_t *err)
+{
+    const char *dir = config->instances_dir;
+    autofree char *usual = path_join(config->state_dir, "instances");
+    if (str_equal(dir, usual))
+        return true;
+    if (!dir_make(dir, err))
+        return false;
+    *lock = open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (*lock < 0)
+        return err_errno(err, "cannot open %s", dir);
+    // NFS locks no folder, which must not keep a lone server from starting.
+    return flock(*lock, LOCK_EX | LOCK_NB) == 0 || errno != EWOULDBLOCK ||
+           err_set(err,
+                   "another shed-server is using the sheds in %s; stop it, or give this one its "
+                   "own instance_dir, uppers_dir, snapshots_dir and images_dir",
+                   dir);
+}
+
 static runtime_t *start_actors(const server_config_t *config, const backends_t *backends,
                                strv_t *manager_names, err_t *err)
 {
@@ -118,9 +139,11 @@ static bool run_serve(const args_t *args, err_t *err)
     log_set_level(config->log_level);
     for (size_t i = 0; i < config->warnings.count; i++)
         log_warn("%s", config->warnings.items[i]);
-    autoclose int lock = lock_state(config->state_dir, err);
+    autoclose int lock = lock_state(config->state_dir, err), instances_lock = -1;
+    if (lock < 0 || !lock_instances(config, &instances_lock, err))
+        return false;
     autostrv strv_t manager_names = {0};
-    runtime_t *runtime = lock < 0 ? NULL : start_actors(config, &backends, &manager_names, err);
+    runtime_t *runtime = start_actors(config, &backends, &manager_names, err);
     if (!runtime)
         return false;
     announce(config, backends.fallback);

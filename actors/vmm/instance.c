@@ -40,13 +40,6 @@ instance_t instance_of(const server_config_t *config, const char *name)
     return instance_in(config->instances_dir, config->uppers_dir, name);
 }
 
-instance_t instance_at(const char *state_dir, const char *name)
-{
-    autofree char *instances = path_join(state_dir, "instances");
-    autofree char *uppers = path_join(state_dir, "uppers");
-    return instance_in(instances, uppers, name);
-}
-
 instance_t instance_beside(const instance_t *instance, const char *name)
 {
     autofree char *instances = path_parent(instance->dir);
@@ -89,17 +82,17 @@ bool instance_list(const server_config_t *config, strv_t *names, err_t *err)
 }
 
 // Our own sheds on these two backends always have an id.
-static bool made_by_go_shed(const record_t *record)
+static bool made_by_go_shed(const char *id, const char *backend)
 {
-    return !record->id &&
-           (str_equal(record->backend, "firecracker") || str_equal(record->backend, "vz"));
+    return !id && (str_equal(backend, "firecracker") || str_equal(backend, "vz"));
 }
 
-// The Go shed lets a stale mark lie beside a shed that has been in use ever since.
+// The Go shed lets a stale mark lie beside a shed that has been in use ever since. That shed's
+// record may be of a version that we refuse, which is no reason to clear its disk away.
 static bool is_whole_go_shed(const instance_t *instance)
 {
-    autorecord record_t record = {0};
-    return instance_load(instance, &record, &(err_t){0}) && made_by_go_shed(&record);
+    autojson json_t *json = json_read_file(instance->record_file, RECORD_BYTES_MAX, &(err_t){0});
+    return made_by_go_shed(json_get_string(json, "id"), json_get_string(json, "backend"));
 }
 
 bool instance_is_rubbish(const instance_t *instance)
@@ -127,7 +120,8 @@ bool instance_load(const instance_t *instance, record_t *record, err_t *err)
 
 bool instance_check_released(const record_t *record, err_t *err)
 {
-    if (!made_by_go_shed(record) || record->pid <= 1 || record->pid > INT32_MAX)
+    if (!made_by_go_shed(record->id, record->backend) || record->pid <= 1 ||
+        record->pid > INT32_MAX)
         return true;
     // After a reboot the pid may be anyone's.
     autofree char *name = os_process_name((pid_t)record->pid);

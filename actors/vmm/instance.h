@@ -19,7 +19,6 @@ typedef struct {
 
 #define autoinstance __attribute__((cleanup(instance_free)))
 instance_t instance_of(const server_config_t *config, const char *name);
-instance_t instance_at(const char *state_dir, const char *name);
 // Another shed of the same server.
 instance_t instance_beside(const instance_t *instance, const char *name);
 void instance_free(instance_t *instance);

@@ -64,11 +64,20 @@ static bool end_machine(lifecycle_t *shed, err_t *err)
            (!shed->driver->release || shed->driver->release(instance->dir, instance->upper, err));
 }
 
+// A Go server on the same folders may have started the shed since its record was first read.
+static bool check_released(const lifecycle_t *shed, err_t *err)
+{
+    autorecord record_t stored = {0};
+    return is_running(shed) || !instance_load(&shed->instance, &stored, &(err_t){0}) ||
+           instance_check_released(&stored, err) ||
+           err_wrap(err, "shed '%s' cannot be used", shed->record.name);
+}
+
 bool lifecycle_ensure_stopped(lifecycle_t *shed, err_t *err)
 {
     return is_running(shed) ? err_code(err, ERR_SHED_NOT_STOPPED,
                                        "shed '%s' is running; stop it first", shed->record.name)
-                            : end_machine(shed, err);
+                            : check_released(shed, err) && end_machine(shed, err);
 }
 
 // Ends the shed's processes, whatever the guest is doing.
@@ -235,7 +244,7 @@ bool lifecycle_create(lifecycle_t *shed, err_t *err)
 bool lifecycle_start(lifecycle_t *shed, err_t *err)
 {
     const char *how;
-    if (!shed->driver->check(shed->config, &how, err))
+    if (!check_released(shed, err) || !shed->driver->check(shed->config, &how, err))
         return false;
     if (!path_exists(shed->instance.upper))
         return err_set(err, "the disk of shed '%s' is missing: %s", shed->record.name,

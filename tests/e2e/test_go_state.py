@@ -130,6 +130,9 @@ def test_its_sheds_are_listed_and_safe_and_its_clients_still_trust_the_server(tm
         server.add_image(image)
         server.add_snapshot("before", image.digest, server.add_shed("web", image.digest))
         put(server.folders["instance_dir"] / "web/.creating", image.digest)
+        server.add_shed("later", image.digest)
+        server.add_shed("older", image.digest, version=2)
+        put(server.folders["instance_dir"] / "older/.creating", image.digest)
         server.add_shed("left-running", image.digest, status="running", pid=machine.pid)
         server.add_shed("rebooted", image.digest, status="running", pid=os.getpid())
         config = put(server.home / ".shed/config.yaml", CLIENT_YAML.format(server))
@@ -141,16 +144,27 @@ def test_its_sheds_are_listed_and_safe_and_its_clients_still_trust_the_server(tm
         assert key in run(["ssh-keyscan", "-ted25519", "-p", server.ssh_port, "127.0.0.1"]).stdout
         listed = {each["name"]: each["status"]
                   for each in json.loads(server.cli("list", "--json").stdout)}
-        assert listed == {"web": "stopped", "left-running": "error", "rebooted": "stopped"}
+        assert listed == {"web": "stopped", "left-running": "error", "rebooted": "stopped",
+                          "later": "stopped", "older": "error"}
         refused = server.api("POST", "/api/sheds/left-running/start").json["error"]["message"]
         assert f"left it running as process {machine.pid}" in refused
+        # As a Go server that is still running would.
+        disk = server.add_shed("later", image.digest, status="running", pid=machine.pid)
+        put(disk, "in use")
+        for verb in "start", "reset":
+            refused = server.api("POST", f"/api/sheds/later/{verb}").json["error"]["message"]
+            assert f"left it running as process {machine.pid}" in refused
+        assert disk.read_text() == "in use"
+        second = put(tmp_path / "second.yaml", {**server.config, "state_dir": str(tmp_path / "2")})
+        done = run([BIN / "shed-server", "serve", "--config", second], env=server.env, check=False)
+        assert "another shed-server is using the sheds in" in done.stderr
         assert "before" in server.cli("snapshot", "list").stdout
         assert server.api("DELETE", f"/api/images/{image.digest}").status == 409
         exposed = server.api("POST", "/api/sheds", {
             "name": "peek", "local_dir": str(server.folders["uppers_dir"])})
         assert exposed.status == 400, exposed.body
         assert server.api("DELETE", "/api/sheds/web").status == 204
-        assert sorted(os.listdir(server.folders["uppers_dir"])) == ["left-running", "rebooted"]
+        assert set(os.listdir(server.folders["uppers_dir"])) == set(listed) - {"web"}
         assert not {"images", "instances", "uppers", "host_key"} & set(os.listdir(server.state))
 
 

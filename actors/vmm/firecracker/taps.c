@@ -58,14 +58,14 @@ static void add(json_t *set, const char *member)
 // A shed whose record cannot be read keeps its tap, and with that its address.
 static bool survey_records(const instance_t *instance, survey_t *self, err_t *err)
 {
-    autofree char *instances = path_parent(instance->dir), *state = path_parent(instances);
+    autofree char *instances = path_parent(instance->dir);
     autostrv strv_t names = {0};
     self->held = json_object();
     self->owners = json_object();
     if (!dir_list(instances, &names, err))
         return false;
     for (size_t i = 0; i < names.count; i++) {
-        autoinstance instance_t other = instance_at(state, names.items[i]);
+        autoinstance instance_t other = instance_beside(instance, names.items[i]);
         autofree char *alias = xasprintf("%s%s", self->server, other.name);
         autorecord record_t record = {0};
         add(self->owners, alias);
