@@ -191,13 +191,14 @@ bool bridge_prepare(const backend_config_t *config, const json_t *links, err_t *
            err_wrap(err, "cannot prepare the bridge %s", bridge);
 }
 
-bool bridge_diagnose(const backend_config_t *config, err_t *err)
+bool bridge_diagnose(const backend_config_t *config, bool *fatal, err_t *err)
 {
     autojson json_t *links = bridge_ask_ip(STRINGS("-details", "link"), err);
     autofree char *table = xasprintf("shed-%s", config->bridge_name);
     autofree char *resolver = bridge_resolver(config);
     bool exists = false;
-    if (!links || !check_own(config, links, &exists, err) || !check_routes(config, err))
+    *fatal = !links || !check_own(config, links, &exists, err) || !check_routes(config, err);
+    if (*fatal)
         return false;
     if (exists && !bridge_run(STRINGS("nft", "list", "table", "inet", table), err))
         return err_set(err,

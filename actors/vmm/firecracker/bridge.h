@@ -13,8 +13,9 @@ bool bridge_run(const char *const *argv, err_t *err);
 char *bridge_resolver(const backend_config_t *config);
 // Makes the bridge if it is missing, and replaces its rules. `links` is what `ip link` shows.
 bool bridge_prepare(const backend_config_t *config, const json_t *links, err_t *err);
-// Looks for what would keep guests from the network, and changes nothing.
-bool bridge_diagnose(const backend_config_t *config, err_t *err);
+// Looks for what would keep guests from the network, and changes nothing. The fault is
+// `fatal` if bridge_prepare() would fail on it.
+bool bridge_diagnose(const backend_config_t *config, bool *fatal, err_t *err);
 
 bool bridge_host_forwards(void);
 // Has the host forward IPv4, now and after a reboot.

@@ -113,7 +113,7 @@ static bool check_kvm(err_t *err)
 static bool diagnose(const backend_config_t *config, bool *fatal, err_t *err)
 {
     *fatal = !check_kvm(err);
-    return !*fatal && bridge_diagnose(config, err);
+    return !*fatal && bridge_diagnose(config, fatal, err);
 }
 
 bool firecracker_set_up(const backend_config_t *config, err_t *err)
