@@ -26,6 +26,7 @@ CHOSEN = """
     test_ssh.py::test_every_byte_arrives_on_all_three_streams
     test_ssh_forward.py::test_the_guest_may_end_its_side_first
     test_hypervisors.py
+    test_go_state.py::test_its_shed_and_its_snapshot_start
 """.split()
 
 # These hold for both of the other backends, and cannot here.
