@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "base/buf.h"
+#include "base/log.h"
 #include "base/text.h"
 
 static const args_flag_t help_flag = {"help", 'h', NULL, "Show this help"};
@@ -470,4 +471,15 @@ bool args_int(const args_t *args, const char *name, int64_t min, int64_t max, in
 const char *args_operand(const args_t *args, size_t index)
 {
     return index < args->operands.count ? args->operands.items[index] : NULL;
+}
+
+int args_main(const args_command_t *root, int argc, char *const *argv)
+{
+    log_set_source(root->name);
+    err_t err;
+    autoargs args_t args = {0};
+    if (args_parse(&args, root, argc, argv, &err) && args_run(&args, &err))
+        return 0;
+    log_error("%s", err.text);
+    return 1;
 }

@@ -72,6 +72,8 @@ struct args {
 bool args_parse(args_t *args, const args_command_t *root, int argc, char *const *argv, err_t *err);
 // Calls the command's handler, or prints its help on stdout if that was asked for or it has none.
 bool args_run(const args_t *args, err_t *err);
+// The whole of main() for a helper whose stderr is a log. Returns the exit status.
+int args_main(const args_command_t *root, int argc, char *const *argv);
 // The help page of the command that was named. The caller frees it.
 char *args_help(const args_t *args);
 void args_free(args_t *args);

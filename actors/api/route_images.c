@@ -11,11 +11,6 @@ static void answer_body(exchange_t *exchange, msg_t *reply)
     exchange_answer(exchange, 200, MSG_AS(image_answer, reply)->body);
 }
 
-static void answer_nothing(exchange_t *exchange, UNUSED msg_t *reply)
-{
-    exchange_answer(exchange, 204, NULL);
-}
-
 void route_image_list(exchange_t *exchange)
 {
     exchange_ask(exchange, ACTOR_STORE, MSG(image_list), TIMEOUT_QUICK_MS, answer_body);
@@ -30,7 +25,7 @@ static void inspect(exchange_t *exchange, const char *name)
 static void remove_name(exchange_t *exchange, const char *name)
 {
     exchange_ask(exchange, ACTOR_STORE, MSG(image_delete, .name = name), CHANGE_TIMEOUT_MS,
-                 answer_nothing);
+                 route_answer_nothing);
 }
 
 static void with_ref(exchange_t *exchange, void (*ask)(exchange_t *exchange, const char *name))
@@ -89,7 +84,7 @@ void route_image_tag(exchange_t *exchange)
     exchange_ask(exchange, ACTOR_STORE,
                  MSG(image_tag, .source = json_get_string(body, "source"),
                      .target = json_get_string(body, "target")),
-                 CHANGE_TIMEOUT_MS, answer_nothing);
+                 CHANGE_TIMEOUT_MS, route_answer_nothing);
 }
 
 void route_image_pull(exchange_t *exchange)

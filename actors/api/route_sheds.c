@@ -11,7 +11,7 @@ static void answer_listing(exchange_t *exchange, msg_t *reply)
     exchange_answer(exchange, 200, body);
 }
 
-static void answer_shed(exchange_t *exchange, msg_t *reply)
+void route_answer_shed(exchange_t *exchange, msg_t *reply)
 {
     exchange_answer(exchange, 200, MSG_AS(shed_info, reply)->shed);
 }
@@ -21,7 +21,7 @@ static void answer_created(exchange_t *exchange, msg_t *reply)
     exchange_answer(exchange, 201, MSG_AS(shed_info, reply)->shed);
 }
 
-static void answer_nothing(exchange_t *exchange, UNUSED msg_t *reply)
+void route_answer_nothing(exchange_t *exchange, UNUSED msg_t *reply)
 {
     exchange_answer(exchange, 204, NULL);
 }
@@ -34,27 +34,27 @@ void route_shed_list(exchange_t *exchange)
 void route_shed_get(exchange_t *exchange)
 {
     exchange_ask(exchange, ACTOR_SHEDS, MSG(shed_get, .name = exchange_parameter(exchange, 0)),
-                 TIMEOUT_QUICK_MS, answer_shed);
+                 TIMEOUT_QUICK_MS, route_answer_shed);
 }
 
 void route_shed_start(exchange_t *exchange)
 {
     exchange_offer_progress(exchange);
     exchange_ask(exchange, ACTOR_SHEDS, MSG(shed_start, .name = exchange_parameter(exchange, 0)),
-                 TIMEOUT_HOOKS_MS, answer_shed);
+                 TIMEOUT_HOOKS_MS, route_answer_shed);
 }
 
 void route_shed_stop(exchange_t *exchange)
 {
     exchange_offer_progress(exchange);
     exchange_ask(exchange, ACTOR_SHEDS, MSG(shed_stop, .name = exchange_parameter(exchange, 0)),
-                 TIMEOUT_SLOW_MS, answer_shed);
+                 TIMEOUT_SLOW_MS, route_answer_shed);
 }
 
 void route_shed_delete(exchange_t *exchange)
 {
     exchange_ask(exchange, ACTOR_SHEDS, MSG(shed_delete, .name = exchange_parameter(exchange, 0)),
-                 TIMEOUT_SLOW_MS, answer_nothing);
+                 TIMEOUT_SLOW_MS, route_answer_nothing);
 }
 
 static bool check_flag(const json_t *body, const char *key, err_t *err)

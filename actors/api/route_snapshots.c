@@ -12,16 +12,6 @@ void route_answer_made(exchange_t *exchange, msg_t *reply)
     exchange_answer(exchange, 201, MSG_AS(disks_answer, reply)->body);
 }
 
-static void answer_nothing(exchange_t *exchange, UNUSED msg_t *reply)
-{
-    exchange_answer(exchange, 204, NULL);
-}
-
-static void answer_shed(exchange_t *exchange, msg_t *reply)
-{
-    exchange_answer(exchange, 200, MSG_AS(shed_info, reply)->shed);
-}
-
 // The body as an object in which these members, if present, are of these types. Otherwise it
 // answers with the error, and returns NULL.
 static json_t *read_body(exchange_t *exchange, const char *const *strings,
@@ -57,7 +47,7 @@ void route_snapshot_delete(exchange_t *exchange)
 {
     exchange_ask(exchange, ACTOR_DISKS,
                  MSG(snapshot_delete, .name = exchange_parameter(exchange, 0)), TIMEOUT_SLOW_MS,
-                 answer_nothing);
+                 route_answer_nothing);
 }
 
 void route_snapshot_create(exchange_t *exchange)
@@ -101,5 +91,5 @@ void route_shed_restore(exchange_t *exchange)
 void route_shed_reset(exchange_t *exchange)
 {
     exchange_ask(exchange, ACTOR_SHEDS, MSG(shed_replace, .name = exchange_parameter(exchange, 0)),
-                 TIMEOUT_SLOW_MS, answer_shed);
+                 TIMEOUT_SLOW_MS, route_answer_shed);
 }

@@ -31,6 +31,7 @@ void route_host_key(exchange_t *exchange);
 void route_metrics(exchange_t *exchange);
 
 // route_sheds.c
+reply_fn route_answer_shed, route_answer_nothing;
 void route_shed_list(exchange_t *exchange);
 void route_shed_create(exchange_t *exchange);
 void route_shed_get(exchange_t *exchange);

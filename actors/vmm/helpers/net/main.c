@@ -36,12 +36,6 @@ static const args_command_t command = {
 
 int main(int argc, char **argv)
 {
-    log_set_source("shed-net");
     signal(SIGPIPE, SIG_IGN);
-    err_t err;
-    autoargs args_t args = {0};
-    if (args_parse(&args, &command, argc, argv, &err) && args_run(&args, &err))
-        return 0;
-    log_error("%s", err.text);
-    return 1;
+    return args_main(&command, argc, argv);
 }
