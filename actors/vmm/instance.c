@@ -17,6 +17,7 @@
 
 #define CREATING ".creating"
 #define DELETING ".deleting"
+#define BACKEND "backend"
 #define TRASH ".trash-"
 #define RECORD_BYTES_MAX MIB
 #define MKFS_TIMEOUT_MS (5 * MINUTE_MS)
@@ -138,6 +139,17 @@ bool instance_save(const instance_t *instance, const record_t *record, err_t *er
     return json_write_file(instance->record_file, json, err);
 }
 
+void instance_tidy(const instance_t *instance)
+{
+    autostrv strv_t entries = {0};
+    dir_list(instance->dir, &entries, &(err_t){0});
+    for (size_t i = 0; i < entries.count; i++) {
+        autofree char *path = path_join(instance->dir, entries.items[i]);
+        if (str_ends(path, ".tmp"))
+            unlink(path);
+    }
+}
+
 int64_t instance_used_at(const instance_t *instance)
 {
     struct stat status;
@@ -153,16 +165,20 @@ void instance_touch(const instance_t *instance)
 }
 
 // Not by rename: a draft left by a crash would make the folder neither empty nor marked.
-static bool set_mark(const instance_t *instance, const char *mark, const char *text, err_t *err)
+static bool write_note(const instance_t *instance, const char *name, const char *text, err_t *err)
 {
-    autofree char *path = path_join(instance->dir, mark);
+    autofree char *path = path_join(instance->dir, name);
     autoclose int fd = open(path, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
-    if (fd < 0 || !fd_write_all(fd, text, strlen(text)))
-        return err_errno(err, "cannot write %s", path);
-    return file_sync(instance->dir, err);
+    return (fd >= 0 && fd_write_all(fd, text, strlen(text))) ||
+           err_errno(err, "cannot write %s", path);
 }
 
-bool instance_begin(const instance_t *instance, const char *lower_digest, err_t *err)
+static bool set_mark(const instance_t *instance, const char *mark, const char *text, err_t *err)
+{
+    return write_note(instance, mark, text, err) && file_sync(instance->dir, err);
+}
+
+bool instance_begin(const instance_t *instance, const record_t *record, err_t *err)
 {
     const char *const places[] = {instance->dir, instance->upper_dir};
     for (size_t i = 0; i < ARRAY_LEN(places); i++)
@@ -171,10 +187,19 @@ bool instance_begin(const instance_t *instance, const char *lower_digest, err_t 
                             "%s is in the way and may hold an earlier shed's work; move it "
                             "elsewhere, or choose another name",
                             places[i]);
-    if (dir_make(instance->dir, err) && set_mark(instance, CREATING, lower_digest, err))
+    // The backend needs no flush: a host that loses it has lost all that the machine held too.
+    if (dir_make(instance->dir, err) && set_mark(instance, CREATING, record->lower_digest, err) &&
+        write_note(instance, BACKEND, record->backend, err))
         return true;
     tree_remove(instance->dir, &(err_t){0});
     return false;
+}
+
+char *instance_backend(const instance_t *instance)
+{
+    autofree char *path = path_join(instance->dir, BACKEND);
+    autobuf buf_t name = {0};
+    return file_read(path, KIB, &name, &(err_t){0}) && buf_len(&name) ? buf_take(&name) : NULL;
 }
 
 bool instance_make_upper(const instance_t *instance, int64_t bytes, err_t *err)

@@ -31,13 +31,17 @@ bool instance_load(const instance_t *instance, record_t *record, err_t *err);
 // Fails if the Go shed left the machine running, which cannot be adopted nor be started twice.
 bool instance_check_released(const record_t *record, err_t *err);
 bool instance_save(const instance_t *instance, const record_t *record, err_t *err);
+// Removes the files that a killed server was in the midst of writing.
+void instance_tidy(const instance_t *instance);
 // When the shed was last in use: its record's mtime in microseconds, or -1.
 int64_t instance_used_at(const instance_t *instance);
 // Makes that now. Unlike saving the record, this works on a full disk.
 void instance_touch(const instance_t *instance);
 
 // Makes the marked folder. It refuses to take over any file, and a failure leaves nothing.
-bool instance_begin(const instance_t *instance, const char *lower_digest, err_t *err);
+bool instance_begin(const instance_t *instance, const record_t *record, err_t *err);
+// The backend that a shed was begun on, which is known without its record; or NULL.
+char *instance_backend(const instance_t *instance);
 bool instance_make_upper(const instance_t *instance, int64_t bytes, err_t *err);
 // Makes a flushed file the shed's disk, in one step, in place of any that it has.
 bool instance_take_upper(const instance_t *instance, const char *file, err_t *err);

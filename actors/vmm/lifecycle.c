@@ -231,7 +231,7 @@ bool lifecycle_create(lifecycle_t *shed, err_t *err)
     const msg_image_ready_t *image = MSG_AS(image_ready, reply);
     str_set(&shed->record.lower_digest, image->digest);
     str_set(&shed->record.upper_path, shed->instance.upper);
-    if (!clear_remains(shed, err) || !instance_begin(&shed->instance, image->digest, err))
+    if (!clear_remains(shed, err) || !instance_begin(&shed->instance, &shed->record, err))
         return false;
     if (build_and_boot(shed, image, how, err))
         return true;
@@ -341,6 +341,7 @@ bool lifecycle_stop(lifecycle_t *shed, err_t *err)
 bool lifecycle_adopt(lifecycle_t *shed, err_t *err)
 {
     worker_shield(shed->worker);
+    instance_tidy(&shed->instance);
     if (!is_running(shed) || processes_lost(&shed->instance, MACHINE_LINK))
         return lifecycle_stop(shed, err);
     if (shed->driver->is_unstarted && shed->driver->is_unstarted(shed->instance.dir))

@@ -243,12 +243,15 @@ static bool handle(void *self, request_t *request, msg_t *msg)
 }
 
 // Stands in for a record that cannot be read, so that the shed can be listed and deleted.
-static record_t placeholder(const char *name)
+static record_t placeholder(const shed_table_t *self, const instance_t *instance)
 {
-    return (record_t){.name = xstrdup(name),
+    // Only its own backend can clear away what it holds outside its folders.
+    autofree char *noted = instance_backend(instance);
+    const driver_t *driver = backends_find(self->backends, noted);
+    return (record_t){.name = xstrdup(instance->name),
                       .status = SHED_ERROR,
                       .created_at = record_time(),
-                      .backend = xstrdup("unknown")};
+                      .backend = xstrdup(driver ? driver->name : "unknown")};
 }
 
 static void load(shed_table_t *self, const char *name)
@@ -256,7 +259,7 @@ static void load(shed_table_t *self, const char *name)
     autoinstance instance_t instance = instance_of(actor_config(self->actor), name);
     shed_t *shed = shed_entry(self, name);
     if (instance_is_rubbish(&instance)) {
-        shed->record = placeholder(name);
+        shed->record = placeholder(self, &instance);
         shed_submit(shed, OP_SWEEP, NULL, NULL);
         return;
     }
@@ -264,7 +267,7 @@ static void load(shed_table_t *self, const char *name)
     err_t err;
     if (!instance_load(&instance, &shed->record, &err)) {
         record_free(&shed->record);
-        shed->record = placeholder(name);
+        shed->record = placeholder(self, &instance);
     } else if (!backends_find(self->backends, shed->record.backend)) {
         err_set(&err, "this server has no backend '%s'", shed->record.backend);
         shed->record.status = SHED_ERROR;

@@ -69,11 +69,12 @@ static json_t *spawn_from_snapshot(actor_t *worker, msg_shed_create_t create, er
     return task_ask_shed(worker, &create.head, err);
 }
 
+// A shed that runs without a helper has an error too, but its disk is sound.
 static bool check_usable(const json_t *shed, err_t *err)
 {
-    const char *problem = json_get_string(shed, "error");
-    return !problem ||
-           err_set(err, "shed '%s' cannot be used: %s", json_get_string(shed, "name"), problem);
+    return !str_equal(json_get_string(shed, "status"), "error") ||
+           err_set(err, "shed '%s' cannot be used: %s", json_get_string(shed, "name"),
+                   json_get_string(shed, "error"));
 }
 
 static json_t *spawn_fork(actor_t *worker, msg_shed_create_t create, err_t *err)
