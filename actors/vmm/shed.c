@@ -299,9 +299,10 @@ void shed_submit(shed_t *shed, op_kind_t kind, request_t *request, wanted_t *wan
     if (!current) {
         advance(shed);
     } else if (shed->record.status == SHED_STARTING && kind == OP_DELETE) {
-        // Nobody should have to wait out a boot that hangs in order to be rid of it.
+        // Nobody should have to wait out a boot that hangs in order to be rid of it. A create
+        // then undoes itself, which counts as the work of the one delete that ended it.
+        op->aborted = current->kind == OP_CREATE && !current->aborted;
         abort_op(current);
-        op->aborted = true;
     } else if (current->usable && kind == OP_STOP) {
         // This only ends the wait for the hook; the start still succeeds.
         abort_op(current);

@@ -328,6 +328,18 @@ def test_a_shed_that_has_lost_a_helper_can_be_forked(host):
     assert act(host.server, host.first, "fork", {"name": f"{host.prefix}-copy"})["forked_from"]
 
 
+def test_of_two_deletes_that_end_a_boot_only_one_succeeds(make_server, tmp_path):
+    runc = tmp_path / "runc"
+    runc.write_text("#!/bin/sh\nexec sleep 999\n")
+    runc.chmod(0o755)
+    server = make_server({"container": {"runc_path": str(runc)}})
+    create = server.open(*request_for("create", "hung"))
+    wait_for(lambda: server.helpers("hung"), "the boot to begin")
+    deletes = [server.open(*request_for("delete", "hung")) for _ in range(2)]
+    assert sorted(each.getresponse().status for each in deletes) == [204, 404]
+    assert create.getresponse().status == 503
+
+
 Call = collections.namedtuple("Call", "verb answer began ended")
 ABSENT, STOPPED, RUNNING = "absent", "stopped", "running"
 # The state machine: by verb and state, the answer and the next state.
@@ -350,7 +362,7 @@ USES = BOOTS + [(verb, "ok") for verb in ("stop", "delete", "prune", "restore", 
 RACES = {
     ("get", "starting"): BOOTS,
     ("create", "CANCELLED"): [("delete", "ok")],
-    ("start", "CANCELLED"): [("delete", "ok")],
+    ("start", "CANCELLED"): [("delete", "ok"), ("prune", "ok")],
     ("create", "SHED_ALREADY_EXISTS"): [("create", "CANCELLED")],
     ("delete", "ok"): [("create", "CANCELLED")],
     ("snapshot", "SNAPSHOT_SOURCE_RUNNING"): BOOTS,
