@@ -1,4 +1,5 @@
 """Forks of running sheds, and the freeze that makes them consistent."""
+import contextlib
 import json
 import os
 import pathlib
@@ -79,15 +80,19 @@ def test_a_frozen_disk_is_clean_and_thaws_whatever_becomes_of_the_asker(server, 
 
 
 @pytest.mark.container
-@pytest.mark.parametrize("victim", ["holder", "supervisor"])
-def test_a_container_thaws_when_either_of_its_freezers_is_killed(server, new_shed, victim):
+@pytest.mark.parametrize("victim", ["holder", "supervisor", "both"])
+def test_a_container_thaws_when_its_freezers_are_killed(server, new_shed, victim):
     name = new_shed()
     supervisor = server.get(name)["pid"]
     children = pathlib.Path(f"/proc/{supervisor}/task/{supervisor}/children")
     with ask_to_freeze(server, name):
         holder = int(children.read_text().split()[-1])
-        os.kill(holder if victim == "holder" else supervisor, signal.SIGKILL)
-    if victim == "supervisor":
+        if victim != "holder":
+            os.kill(supervisor, signal.SIGKILL)
+        if victim != "supervisor":
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(holder, signal.SIGKILL)
+    if victim != "holder":
         wait_for(lambda: server.get(name)["status"] == "stopped", "the shed to be stopped")
     server.ssh(name, "date > probe")
 

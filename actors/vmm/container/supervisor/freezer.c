@@ -1,25 +1,23 @@
 #include "actors/vmm/container/supervisor/freezer.h"
 
 #include <fcntl.h>
-#include <linux/loop.h>
 #include <linux/major.h>
 #include <signal.h>
 #include <string.h>
-#include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "actors/vmm/container/supervisor/rootfs.h"
 #include "base/freeze.h"
 #include "base/sock.h"
 
 // Until the warden has mounted its stage, that path is the host's, where anybody may put a link.
 static bool lies_on(int folder, const char *upper)
 {
-    struct stat mounted, file;
-    if (fstat(folder, &mounted) != 0 || major(mounted.st_dev) != LOOP_MAJOR ||
-        stat(upper, &file) != 0)
+    struct stat mounted;
+    if (fstat(folder, &mounted) != 0 || major(mounted.st_dev) != LOOP_MAJOR)
         return false;
     // Where loop devices have partitions, the minor number is not the one in the name.
     autofree char *link = xasprintf("/sys/dev/block/%d:%u", LOOP_MAJOR, minor(mounted.st_dev));
@@ -28,9 +26,7 @@ static bool lies_on(int folder, const char *upper)
         return false;
     autofree char *path = xasprintf("/dev%s", strrchr(entry, '/'));
     autoclose int device = open(path, O_RDONLY | O_CLOEXEC);
-    struct loop_info64 loop;
-    return device >= 0 && ioctl(device, LOOP_GET_STATUS64, &loop) == 0 &&
-           loop.lo_device == file.st_dev && loop.lo_inode == file.st_ino;
+    return device >= 0 && rootfs_loop_holds(device, upper);
 }
 
 static int open_upper(const void *context, err_t *err)

@@ -13,6 +13,8 @@
 
 #include "actors/vmm/container/supervisor/plan.h"
 #include "base/clock.h"
+#include "base/file.h"
+#include "base/freeze.h"
 
 #define LOWER STAGE "/lower"
 #define UPPER STAGED_UPPER
@@ -21,6 +23,7 @@ enum {
     LOOP_ATTEMPTS = 1000,     // others may take a free device before we do
     UNMOUNT_WAIT_MS = 120000, // an unmount first writes out all that the guest left unflushed
     UNMOUNT_POLL_US = 2000,
+    THAW_EVERY_POLLS = 500,
 };
 
 static char *loop_path(int number)
@@ -68,13 +71,52 @@ bool rootfs_attach(const char *lower, const char *upper, rootfs_t *rootfs, err_t
            attach(disk, upper, 0, &rootfs->upper, err);
 }
 
+bool rootfs_loop_holds(int device, const char *file)
+{
+    struct stat status;
+    struct loop_info64 loop;
+    return stat(file, &status) == 0 && ioctl(device, LOOP_GET_STATUS64, &loop) == 0 &&
+           loop.lo_device == status.st_dev && loop.lo_inode == status.st_ino;
+}
+
+// Reaches the filesystem on a device through a mount that no namespace shows.
+static int open_filesystem(const void *device, UNUSED err_t *err)
+{
+    autoclose int setup = fsopen("ext4", FSOPEN_CLOEXEC);
+    if (setup < 0 || fsconfig(setup, FSCONFIG_SET_STRING, "source", device, 0) != 0 ||
+        fsconfig(setup, FSCONFIG_SET_STRING, "errors", "remount-ro", 0) != 0 ||
+        fsconfig(setup, FSCONFIG_CMD_CREATE, NULL, NULL, 0) != 0)
+        return -1;
+    autoclose int root = fsmount(setup, FSMOUNT_CLOEXEC, 0);
+    return root < 0 ? -1 : openat(root, ".", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+}
+
+// If the supervisor and its freezer are killed together, the freeze outlasts even the last mount.
+static void thaw(const char *upper)
+{
+    autostrv strv_t names = {0};
+    dir_list("/sys/block", &names, &(err_t){0});
+    for (size_t i = 0; i < names.count; i++) {
+        if (!str_starts(names.items[i], "loop"))
+            continue;
+        // While it is open, the device cannot pass to another file.
+        autofree char *path = path_join("/dev", names.items[i]);
+        autoclose int device = open(path, O_RDONLY | O_CLOEXEC);
+        if (device >= 0 && rootfs_loop_holds(device, upper))
+            freeze_undo(open_filesystem, path);
+    }
+}
+
 bool rootfs_await_unmounted(const char *upper, err_t *err)
 {
     autoclose int disk = open(upper, O_RDONLY | O_CLOEXEC);
     int64_t deadline_ms = clock_steady_ms() + UNMOUNT_WAIT_MS;
+    int polls = 0;
     while (disk >= 0 && flock(disk, LOCK_SH | LOCK_NB) != 0 && errno == EWOULDBLOCK) {
         if (clock_ms_until(deadline_ms) == 0)
             return fail_in_use(upper, err);
+        if (++polls % THAW_EVERY_POLLS == 0)
+            thaw(upper);
         usleep(UNMOUNT_POLL_US);
     }
     // A child that another thread is spawning may share the descriptor for a moment.

@@ -19,5 +19,8 @@ typedef struct {
 bool rootfs_attach(const char *lower, const char *upper, rootfs_t *rootfs, err_t *err);
 // Mounts the overlay on `target`.
 bool rootfs_mount(rootfs_t *rootfs, const spaces_t *spaces, const char *target, err_t *err);
-// Waits for the kernel to finish with the upper of a container that has ended.
+// Whether the open loop device has that file behind it.
+bool rootfs_loop_holds(int device, const char *file);
+// Waits for the kernel to finish with the upper of a container that has ended, and thaws it if it
+// was left frozen.
 bool rootfs_await_unmounted(const char *upper, err_t *err);
