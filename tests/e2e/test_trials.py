@@ -13,6 +13,7 @@ import os
 import pathlib
 import random
 import secrets
+import select
 import signal
 import time
 
@@ -26,7 +27,8 @@ pytestmark = pytest.mark.container
 SEED = int(os.environ.get("SHED_TRIAL_SEED", 1))
 ROUNDS = int(os.environ.get("SHED_TRIAL_ROUNDS", 9))
 CLIENTS = 8
-VERBS = ["create", "start", "snapshot", "fork", "stop", "restore", "reset", "prune", "delete"]
+VERBS_WITH_GUEST = ["create", "start", "fork", "stop", "delete"]
+VERBS = VERBS_WITH_GUEST + ["snapshot", "restore", "reset", "prune"]
 # A shed ends with any of the first, and does without the second or starts them again.
 VITAL = ["shed-container", "shed-warden", "systemd"]
 AIDES = ["shed-net", "shed-console", "shed-agent"]
@@ -223,12 +225,22 @@ class KillTrial:
                  "delete": None, "prune": None}.get(verb, self.work.get(self.shed))
         return (verb, self.shed, other), other if verb in ("fork", "snapshot") else self.shed, after
 
+    def deal(self, cards, count):
+        """Random cards, all of which come up about equally often."""
+        return self.random.sample((cards * count)[:max(count, len(cards))], count)
+
     def choose_victims(self, verb):
-        if verb not in ("create", "start", "stop", "delete", "fork"):
-            return ["server"]
-        helper = self.random.choice(VITAL + AIDES)
-        return self.random.choice([["server"], ["server"], ["server", "shed-container"],
-                                   ["server", helper], [helper]])
+        others = [[], [], ["shed-container"], [self.random.choice(VITAL + AIDES)]]
+        return ["server", *(self.random.choice(others) if verb in VERBS_WITH_GUEST else [])]
+
+    def kill_once_it_runs(self, name, program, call):
+        """Gives up when the socket of the call has an answer, or has closed."""
+        while not self.host.kill(name, program):
+            if select.select([call], [], [], 0.005)[0]:
+                return
+        self.tally[f"killed {program}"] += 1
+        if program in VITAL:
+            wait_for(lambda: not self.host.supervisor(name), "the shed to end")
 
     def interrupt(self, call, victims):
         """Makes the call and kills. Returns the status of the answer, or None for no answer."""
@@ -240,12 +252,8 @@ class KillTrial:
                 if victim == "server":
                     self.server.kill()
                     self.tally["killed server"] += 1
-                    continue
-                supervisor = self.host.supervisor(target)
-                if self.host.kill(target, victim):
-                    self.tally[f"killed {victim}"] += 1
-                    if victim in VITAL and supervisor:
-                        wait_for(lambda: not process_runs(supervisor), "the shed to end")
+                else:
+                    self.kill_once_it_runs(target, victim, connection.sock)
             try:
                 return connection.getresponse().status
             except (ConnectionError, http.client.HTTPException):
@@ -293,11 +301,10 @@ def test_a_kill_at_any_moment_loses_nothing_and_leaves_nothing(host):
     trial = KillTrial(host)
     for verb in VERBS:
         trial.play(verb, [])
-    while trial.tally["killed server"] < ROUNDS:
-        for verb in trial.random.sample(VERBS, len(VERBS)):
-            trial.play(verb, trial.choose_victims(verb))
-            if trial.tally["killed server"] == ROUNDS:
-                break
+    for verb in trial.deal(VERBS, ROUNDS):
+        trial.play(verb, trial.choose_victims(verb))
+    for program in trial.deal(VITAL + AIDES, ROUNDS // 3):
+        trial.play(trial.random.choice(VERBS_WITH_GUEST), [program])
     print(json.dumps(trial.tally, indent=1, sort_keys=True))
 
 
