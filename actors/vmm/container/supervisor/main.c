@@ -82,6 +82,7 @@ static bool supervise(const plan_t *plan, const cgroups_t *cgroups, err_t *err)
     for (size_t i = 0; i < plan->ports.count; i++)
         close(FIRST_LISTENER_FD + (int)i);
     attend(&(freezer_t){plan, warden, listener, 0}, signals);
+    unlink(FREEZE_SOCKET);
     return true;
 }
 
