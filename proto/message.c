@@ -20,19 +20,19 @@ typedef enum {
 
 typedef struct {
     const char *name; // NULL ends a list
-    field_type_t type;
     size_t offset;
+    field_type_t type;
     bool secret;
 } field_t;
 
 // A function for each message gives its fields a scope in which to name their struct.
-#define FIELD(type, name) {#name, TYPE_##type, offsetof(self_t, name), false},
-#define SECRET(type, name) {#name, TYPE_##type, offsetof(self_t, name), true},
-#define MESSAGE(name, list)                                                                        \
+#define FIELD(type, name) {#name, offsetof(self_t, name), TYPE_##type, false},
+#define SECRET(type, name) {#name, offsetof(self_t, name), TYPE_##type, true},
+#define MESSAGE(name, ...)                                                                         \
     static const field_t *fields_of_##name(void)                                                   \
     {                                                                                              \
         typedef msg_##name##_t self_t UNUSED;                                                      \
-        static const field_t fields[] = {list{0}};                                                 \
+        static const field_t fields[] = {__VA_ARGS__{0}};                                          \
         return fields;                                                                             \
     }
 #include "proto/messages.def"

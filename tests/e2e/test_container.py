@@ -315,8 +315,9 @@ NESTED = r"""
 cd /var/tmp/nested; cp /run/shed/shed-agent .
 modprobe -a loop tun; truncate -s 64M upper; mkfs.ext4 -q upper
 LD_LIBRARY_PATH=$PWD systemd-socket-activate -E LD_LIBRARY_PATH -l $PWD/1024 -l $PWD/1026 \
-    -l $PWD/1028 ./shed-container --name inner --runc $PWD/runc --lower /dev/vdb --upper upper \
-    --cpus 1 --memory-mb 200 --max-processes 99 --mtu 1500 --port 1024 --port 1026 --port 1028 &
+    -l $PWD/1028 ./shed-container --name inner --id 1 --runc $PWD/runc --lower /dev/vdb \
+    --upper upper --cpus 1 --memory-mb 200 --max-processes 99 --mtu 1500 \
+    --port 1024 --port 1026 --port 1028 &
 until [ -S 1028 ]; do sleep 0.1; done
 nc -U 1024
 kill $!; wait
