@@ -45,6 +45,13 @@ install_packages() {
     quietly "${root[@]}" apt-get update || true
     quietly "${root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y \
         -o DPkg::Lock::Timeout=300 --no-install-recommends "${missing[@]}" </dev/null
+    # Debian starts these at once, on every address. The tests run their own on loopback.
+    local -A services=([openssh-server]=ssh [docker-registry]=docker-registry [haproxy]=haproxy)
+    for package in "${missing[@]}"; do
+        [[ -d /run/systemd/system && ${services[$package]-} ]] || continue
+        say "Switching off the service that came with $package"
+        quietly "${root[@]}" systemctl disable --now "${services[$package]}.service" || true
+    done
 }
 
 # build FOLDER [CMAKE OPTION...]

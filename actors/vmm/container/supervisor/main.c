@@ -83,7 +83,6 @@ static bool supervise(const plan_t *plan, const cgroups_t *cgroups, err_t *err)
         close(FIRST_LISTENER_FD + (int)i);
     attend(&(freezer_t){plan, warden, listener, 0}, signals);
     unlink(FREEZE_SOCKET);
-    unlink(FREEZE_SOCKET);
     return true;
 }
 
