@@ -73,7 +73,7 @@ bool actor_send(actor_t *actor, const route_t *route, const msg_t *msg)
 {
     if (actor->as_worker)
         actor_connect(actor, route->to);
-    // The copy goes first, so that the monitor seldom shows an answer before its question.
+    // The copy goes first, so that the monitor has a question by the time it has the answer.
     if (actor->tapped)
         tap_copy(actor, route, msg);
     autobuf buf_t bytes = {0};

@@ -25,6 +25,11 @@ typedef struct {
     uint64_t seq;
 } monitor_t;
 
+typedef struct {
+    int64_t sent_us;
+    zframe_t *topic, *body;
+} copy_t;
+
 static void count_subscriptions(monitor_t *self)
 {
     bool was_on = self->topics > 0;
@@ -39,33 +44,44 @@ static void count_subscriptions(monitor_t *self)
             actor_tell(self->actor, self->actors->items[i], MSG(tap, .on = !was_on));
 }
 
-static bool publish_one(monitor_t *self)
+static bool receive_copy(monitor_t *self, copy_t *copy)
 {
-    zmq_msg_t topic, body;
-    zmq_msg_init(&topic);
-    zmq_msg_init(&body);
-    bool received = zmq_msg_recv(&topic, self->copies, ZMQ_DONTWAIT) >= 0 &&
-                    zmq_msg_recv(&body, self->copies, ZMQ_DONTWAIT) >= 0;
-    if (received) {
-        autobuf buf_t numbered = {0};
-        buf_append(&numbered, zmq_msg_data(&body), zmq_msg_size(&body));
-        msgpack_packer packer;
-        packer_init(&packer, &numbered);
-        pack_text(&packer, "seq");
-        msgpack_pack_uint64(&packer, ++self->seq);
-        zmq_msg_send(&topic, self->readers, ZMQ_SNDMORE | ZMQ_DONTWAIT);
-        zmq_send(self->readers, buf_data(&numbered), buf_len(&numbered), ZMQ_DONTWAIT);
-    }
-    zmq_msg_close(&topic);
-    zmq_msg_close(&body);
-    return received;
+    if (zmq_recv(self->copies, &copy->sent_us, sizeof copy->sent_us, ZMQ_DONTWAIT) < 0)
+        return false;
+    copy->topic = zframe_recv(self->copies);
+    copy->body = zframe_recv(self->copies);
+    return true;
 }
 
+static void publish(monitor_t *self, copy_t *copy)
+{
+    autobuf buf_t numbered = {0};
+    buf_append(&numbered, zframe_data(copy->body), zframe_size(copy->body));
+    msgpack_packer packer;
+    packer_init(&packer, &numbered);
+    pack_text(&packer, "seq");
+    msgpack_pack_uint64(&packer, ++self->seq);
+    zmq_send(self->readers, zframe_data(copy->topic), zframe_size(copy->topic),
+             ZMQ_SNDMORE | ZMQ_DONTWAIT);
+    zmq_send(self->readers, buf_data(&numbered), buf_len(&numbered), ZMQ_DONTWAIT);
+    zframe_destroy(&copy->topic);
+    zframe_destroy(&copy->body);
+}
+
+// The socket takes its senders in turn, which could show an answer before its question. So all
+// that has arrived is put in the order of sending first.
 static void serve(monitor_t *self)
 {
+    copy_t batch[BATCH], copy;
     int published = 0;
-    while (published < BATCH && publish_one(self))
-        published++;
+    while (published < BATCH && receive_copy(self, &copy)) {
+        int place = published++;
+        for (; place > 0 && batch[place - 1].sent_us > copy.sent_us; place--)
+            batch[place] = batch[place - 1];
+        batch[place] = copy;
+    }
+    for (int i = 0; i < published; i++)
+        publish(self, &batch[i]);
     count_subscriptions(self);
     if (published == BATCH)
         ev_idle_start(actor_loop(self->actor), &self->backlog);

@@ -45,7 +45,9 @@ void tap_copy(actor_t *actor, const route_t *route, const msg_t *msg)
     const char *topic = msg_name(route->topic);
     autobuf buf_t copy = {0};
     pack_copy(actor, route, msg, &copy);
+    const int64_t now = clock_steady_us();
     bool sent = actor->tap &&
+                zmq_send(actor->tap, &now, sizeof now, ZMQ_SNDMORE | ZMQ_DONTWAIT) >= 0 &&
                 zmq_send(actor->tap, topic, strlen(topic), ZMQ_SNDMORE | ZMQ_DONTWAIT) >= 0 &&
                 zmq_send(actor->tap, buf_data(&copy), buf_len(&copy), ZMQ_DONTWAIT) >= 0;
     actor->tap_dropped = sent ? 0 : actor->tap_dropped + 1;
