@@ -53,5 +53,7 @@ def master_fixture(server, spawn):
     client = spawn(options=["-M", "-N", "-S", str(path)])
     wait_for(path.exists, "the control socket")
     yield ["-S", str(path), "-o", "ProxyCommand=false"]
-    client.terminate()
+    # ssh sleeps through a SIGTERM that comes just before it waits for input.
+    client.kill()
     client.wait(PATIENCE)
+    path.unlink(missing_ok=True)

@@ -188,7 +188,6 @@ def deaf_firecracker(tmp_path):
 
 @on("firecracker")
 def test_the_last_address_is_reclaimed_after_a_crash(make_server, tmp_path):
-    # The sweep of an interrupted create does not know its backend.
     server = make_server({"default_backend": "qemu", "firecracker": deaf_firecracker(tmp_path)})
     for name in ("first", "second"):
         pending = server.open("POST", "/api/sheds", {"name": name, "backend": "firecracker"})
@@ -197,9 +196,11 @@ def test_the_last_address_is_reclaimed_after_a_crash(make_server, tmp_path):
         assert "no address is free" in refusal(server, 500, backend="firecracker")["message"]
         server.kill()
         pending.close()
+        if name == "first":  # a sweep that cannot tell the backend leaves it to the next create
+            (server.state / "instances/first/backend").unlink()
         server.start()
         wait_for(lambda: not (server.state / "instances" / name).exists(), "the sweep")
-    run(["ip", "link", "delete", "dev", "small-0"])
+        assert ("small-0" in links()) == (name == "first")
 
 
 @on("firecracker")

@@ -147,11 +147,12 @@ def test_flood_is_bounded_and_another_namespace_passes_it(agent):
     while published(link)["namespace"] == "flood":
         ahead += 1
     assert ahead <= 3
-    rest = later(link.reader.read)
+    rest = later(lambda: len(list(iter(lambda: published(link)["payload"], "last"))))
     answers = [each.result() for each in flood]
     assert {refusal(each) for each in answers if each[0] != 202} == {(503, "SERVER_BUSY")}
-    link.socket.shutdown(socket.SHUT_WR)
-    assert ahead + rest.result().count(b'"flood"') == answers.count((202, b"")) >= 32
+    # A 202 comes before the event has left, and a namespace keeps its order.
+    wait_for(lambda: agent.send({**big, "payload": "last"}).answer()[0] == 202, "room")
+    assert ahead + rest.result() == answers.count((202, b"")) >= 32
 
 
 def test_command(agent):

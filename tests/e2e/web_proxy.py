@@ -178,7 +178,7 @@ def offered(server, shed, ports):
             assert ssh.stdout.readline() == b"\n"
             yield
         finally:
-            ssh.terminate()
+            ssh.kill()
 
 
 class ProxHandler(JsonHandler):
