@@ -1,6 +1,8 @@
 // The life of an actor's thread, and the order in which the threads start and end.
 #include "actors/runtime/internal.h"
 
+#include <openssl/crypto.h>
+
 #include "base/log.h"
 
 // Filled in before its thread starts, and read by nobody else afterwards.
@@ -66,6 +68,8 @@ static void thread_main(zsock_t *pipe, void *argument)
         zstr_free(&(char *){zstr_recv(pipe)});
     }
     actor_destroy(&seat->actor);
+    // Nobody joins a zactor, so the process may end before this thread's destructors have run.
+    OPENSSL_thread_stop();
 }
 
 // Connects every mailbox to every other before any thread can write.
