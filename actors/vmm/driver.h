@@ -55,6 +55,7 @@ typedef struct {
     const char *guest_address; // the API's ip_address; NULL if `reserve` gives each its own
     bool survives_reboot;      // so only a power-off ends the machine
     bool socket_per_port;
+    bool may_hang_at_boot; // so a boot that stays silent is begun again, once
     // If the guest cannot freeze its own disk: the socket in its folder that does (base/freeze.h).
     const char *freeze_socket;
     bool shares_kernel;     // with the host, so it has no use for an image's kernel or initrd

@@ -158,12 +158,30 @@ static bool explain_boot_failure(lifecycle_t *shed, err_t *err)
                    *said ? "The console log ends:\n" : "The console log is empty.", said);
 }
 
-static bool await_agent(lifecycle_t *shed, err_t *err)
+static bool agent_answers(lifecycle_t *shed, int64_t timeout_ms, err_t *err)
 {
-    if (attach(shed, err) && ask_guest(shed, MSG(guest_await, .name = shed->record.name),
-                                       shed->config->start_timeout_ms, err))
-        return true;
-    return !worker_cancelled(shed->worker) && explain_boot_failure(shed, err);
+    return attach(shed, err) &&
+           ask_guest(shed, MSG(guest_await, .name = shed->record.name), timeout_ms, err);
+}
+
+// Gives a boot that may hang a quarter of its time, and begins it again if it has said nothing.
+static bool await_agent(lifecycle_t *shed, const msg_image_ready_t *image, err_t *err)
+{
+    const int64_t whole = shed->config->start_timeout_ms;
+    const int64_t first = shed->driver->may_hang_at_boot ? whole / 4 : whole;
+    bool answered = agent_answers(shed, first, err);
+    if (!answered && err->code == ERR_TIMEOUT && first < whole) {
+        autofree char *said = file_tail(shed->instance.console_log, CONSOLE_TAIL_BYTES);
+        if (!*said) {
+            log_info("shed '%s' is silent; booting it again", shed->record.name);
+            worker_say(shed->worker, "The guest is silent; booting it again...");
+            if (!end_machine(shed, err) || !launch(shed, image, err))
+                return false;
+            note_status(shed);
+        }
+        answered = agent_answers(shed, *said ? whole - first : whole, err);
+    }
+    return answered || (!worker_cancelled(shed->worker) && explain_boot_failure(shed, err));
 }
 
 // Makes a guest whose agent has answered ready for use. A failure undoes the create or the start.
@@ -207,7 +225,7 @@ static bool build_and_boot(lifecycle_t *shed, const msg_image_ready_t *image, co
         return false;
     // The record is flushed while the guest boots.
     observe(shed);
-    return instance_save(&shed->instance, &shed->record, err) && await_agent(shed, err) &&
+    return instance_save(&shed->instance, &shed->record, err) && await_agent(shed, image, err) &&
            furnish(shed, true, err) && instance_commit(&shed->instance, err);
 }
 
@@ -254,8 +272,9 @@ bool lifecycle_start(lifecycle_t *shed, err_t *err)
     if (!reply || !end_machine(shed, err))
         return false;
     worker_say(shed->worker, "Booting (%s, %s)...", shed->driver->name, how);
-    bool started = launch(shed, MSG_AS(image_ready, reply), err) && await_agent(shed, err) &&
-                   furnish(shed, false, err);
+    const msg_image_ready_t *image = MSG_AS(image_ready, reply);
+    bool started =
+        launch(shed, image, err) && await_agent(shed, image, err) && furnish(shed, false, err);
     if (!started)
         halt(shed, &(err_t){0});
     note_status(shed);

@@ -155,6 +155,7 @@ bool shares_gather(lifecycle_t *shed, err_t *err)
     autofree char *mounted = path_join(shed->instance.dir, MOUNTED_FILE);
     unlink(pending);
     unlink(mounted);
+    shares_free(&shed->shares);
     if (!add_shares(shed, &shed->record.project_mounts, err) ||
         !add_shares(shed, &actor_config(shed->worker)->mounts, err))
         return false;

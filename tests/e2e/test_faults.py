@@ -86,6 +86,15 @@ def test_guest_that_never_boots(make_server, tmp_path):
     assert "within 2s (qemu.start_timeout)" in message and message.endswith("9999\n10000")
 
 
+def test_a_silent_boot_is_begun_again_once(make_server, tmp_path):
+    # Only a second launch finds the log of a first.
+    config = hypervisor(tmp_path, "[ -e console.log.1 ] && echo again; exec sleep 999")
+    config["qemu"]["start_timeout"] = "4s"
+    server = make_server(config)
+    assert create_fails(server).endswith("The console log ends:\nagain")
+    assert server.log().count("booting it again") == 1
+
+
 def test_slow_creates_delay_nothing(make_server, tmp_path):
     config = hypervisor(tmp_path, "exec sleep 999")
     config["qemu"]["start_timeout"] = "30m"

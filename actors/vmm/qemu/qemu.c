@@ -132,5 +132,6 @@ const driver_t qemu_driver = {
     .share_type = SHARE_VIRTIOFS,
     .check_share = virtiofs_check,
     .check = check,
+    .may_hang_at_boot = true,
     .launch = launch,
 };
