@@ -2,6 +2,7 @@ cmake_minimum_required(VERSION 3.20)
 project(shed VERSION 0.1.0 LANGUAGES C)
 
 option(SHED_SANITIZE "Build the host's programs and the unit tests with ASan and UBSan" OFF)
+option(SHED_SANITIZE_THREADS "Build them with TSan instead" OFF)
 option(SHED_TESTS "Build the tests" ON)
 
 include(cmake/toolchain.cmake)
