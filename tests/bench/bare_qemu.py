@@ -16,7 +16,7 @@ import tempfile
 import time
 
 Timing = collections.namedtuple('Timing', 'wall cpu')  # in seconds
-Setup = collections.namedtuple('Setup', 'machine cpu line')
+Setup = collections.namedtuple('Setup', 'accel machine cpu line')
 
 TIMEOUT = 120
 INIT = r'''
@@ -48,8 +48,9 @@ int main(void)
 def stock_setup(kvm, tsc_khz):
     line = 'console=ttyS0 quiet panic=-1'
     if kvm:
-        return Setup('microvm', 'host', line)
-    return Setup('microvm', 'qemu64', f'{line} tsc=reliable no_timer_check tsc_early_khz={tsc_khz}')
+        return Setup('kvm', 'microvm', 'host', line)
+    return Setup('tcg', 'microvm', 'qemu64',
+                 f'{line} tsc=reliable no_timer_check tsc_early_khz={tsc_khz}')
 
 
 def tuned_setup(kvm, tsc_khz):
@@ -58,8 +59,11 @@ def tuned_setup(kvm, tsc_khz):
             'initcall_blacklist=pci_arch_init 8250.nr_uarts=1 swiotlb=noforce '
             'cryptomgr.notests audit=0 nowatchdog')
     if kvm:
-        return Setup(machine, 'host', line)
-    return Setup(machine, 'max,la57=off,erms=off,smap=off',
+        return Setup('kvm', machine, 'host', line)
+    words = subprocess.check_output(['qemu-system-x86_64', '-version'], text=True).split()
+    parallel = [int(part) for part in words[3].split('.')[:2]] >= [8, 1]
+    return Setup('tcg' if parallel else 'tcg,thread=single', machine,
+                 'max,la57=off,erms=off,smap=off',
                  f'{line} tsc=reliable no_timer_check mitigations=off init_on_alloc=0 '
                  f'tsc_early_khz={tsc_khz} lpj={tsc_khz * 4}')
 
@@ -108,7 +112,7 @@ def time_bare_boot(kernel, cpus=2, memory_mb=4096, runs=3, kvm=False):
             for name, setup in setups.items():
                 timings[name].append(_time_boot([
                     'qemu-system-x86_64', '-nodefaults', '-no-user-config', '-no-reboot',
-                    '-display', 'none', '-serial', 'stdio', '-accel', 'kvm' if kvm else 'tcg',
+                    '-display', 'none', '-serial', 'stdio', '-accel', setup.accel,
                     '-machine', setup.machine, '-cpu', setup.cpu, '-smp', str(cpus),
                     '-m', f'{memory_mb}M', '-kernel', os.fspath(kernel), '-initrd', initrd,
                     '-append', setup.line]))

@@ -73,6 +73,16 @@ def test_guest_has_its_own_kernel(server, shed):
 
 
 @pytest.mark.vm
+def test_a_kernel_that_rewrites_the_code_it_is_running_goes_on(server, shed):
+    # Each switch patches the scheduler, through which the other processor keeps passing.
+    script = """taskset -c 1 sh -c 'while echo; do :; done | cat >/dev/null' & busy=$!
+        taskset -pc 0 $$ >/dev/null
+        for i in {1..40}; do echo $((i % 2)) >/proc/sys/kernel/sched_schedstats; done
+        kill $(cat /proc/$busy/task/$busy/children); echo $i"""
+    assert server.ssh(shed, "sudo bash", input=script).stdout == "40\n"
+
+
+@pytest.mark.vm
 def test_guest_clock_is_right_and_is_put_right(server, shed):
     def agrees():
         before = time.time()

@@ -84,7 +84,8 @@ class Machine:
         self.vsock_address = f"\0shed-standin-{os.getpid()}"
         self.argv = ["qemu-system-x86_64", "-nodefaults", "-no-user-config", "-display", "none"]
         self.add(machine=f"microvm,acpi=on,rtc=on,pit=off,pic=off,memory-backend=ram,{board}",
-                 accel="tcg", cpu="max,la57=off,erms=off,smap=off", smp=cpus, m=memory_mb,
+                 accel="tcg,thread=single",  # see actors/vmm/qemu/edition.h
+                 cpu="max,la57=off,erms=off,smap=off", smp=cpus, m=memory_mb,
                  object=f"memory-backend-memfd,id=ram,size={memory_mb}M,share=on",
                  chardev="stdio,id=console,signal=off",
                  **{"global": "virtio-mmio.force-legacy=false"})

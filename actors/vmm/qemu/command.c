@@ -76,12 +76,19 @@ static char *property_value(const char *text)
     return buf_take(&value);
 }
 
-static void add_board(strv_t *argv, const machine_t *machine, bool kvm)
+static const char *accelerator(const qemu_run_t *run)
+{
+    if (run->kvm)
+        return "kvm";
+    return run->edition.emulates_in_parallel ? "tcg" : "tcg,thread=single";
+}
+
+static void add_board(strv_t *argv, const machine_t *machine, const qemu_run_t *run)
 {
     // The kernel finds the devices through ACPI, and takes the time of day from the RTC.
     option(argv, "-machine", "microvm,acpi=on,rtc=on,pit=off,pic=off,memory-backend=ram");
-    option(argv, "-accel", "%s", kvm ? "kvm" : "tcg");
-    option(argv, "-cpu", "%s", kvm ? "host" : EMULATED_CPU);
+    option(argv, "-accel", "%s", accelerator(run));
+    option(argv, "-cpu", "%s", run->kvm ? "host" : EMULATED_CPU);
     option(argv, "-smp", "%d", machine->cpus);
     option(argv, "-m", "%dM", machine->memory_mb);
     // Shared, because shed-vsock works on the guest's rings; and kept out of core dumps.
@@ -135,7 +142,7 @@ void qemu_command(const machine_t *machine, const qemu_run_t *run, strv_t *argv)
            "on,obsolete=deny,elevateprivileges=%s,spawn=deny,resourcecontrol=deny",
            jailed ? "allow" : "deny");
     strv_extend(argv, jailed ? strv_view(run->jail) : NULL);
-    add_board(argv, machine, run->kvm);
+    add_board(argv, machine, run);
     add_disks(argv, machine);
     add_devices(argv, run->mtu);
     add_shares(argv, &machine->shares);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "actors/vmm/driver.h"
+#include "actors/vmm/qemu/edition.h"
 
 // Where QEMU must find its ends of the helpers' socket pairs.
 enum {
@@ -14,6 +15,7 @@ typedef struct {
     const char *initrd;
     int mtu;
     bool kvm;
+    qemu_edition_t edition;
     const strv_t *jail; // the options that make QEMU give up root, if any
     int64_t tsc_khz;    // the host's; needed only without KVM
 } qemu_run_t;

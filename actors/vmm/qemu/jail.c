@@ -1,10 +1,8 @@
 #include "actors/vmm/qemu/jail.h"
 
 #include <stdlib.h>
-#include <string.h>
 #include <unistd.h>
 
-#include "base/clock.h"
 #include "base/file.h"
 
 #define EMPTY_FOLDER "empty" // in the machine's, which is QEMU's working directory
@@ -12,7 +10,6 @@
 enum {
     FIRST_USER = 0x6f000000, // with any pid added, still below the ids of container sheds
     NOBODY = 65534,
-    HELP_TIMEOUT_MS = 30 * SECOND_MS,
 };
 
 static bool is_mapped(const char *map, uid_t user)
@@ -32,21 +29,20 @@ uid_t jail_choose_user(const char *uid_map, pid_t neighbour)
     return is_mapped(uid_map, own) ? own : is_mapped(uid_map, NOBODY) ? NOBODY : 0;
 }
 
-// -run-with took over from -chroot in QEMU 9, and from -runas in QEMU 10.
-void jail_options(const char *help, uid_t user, strv_t *options)
+void jail_options(const qemu_edition_t *edition, uid_t user, strv_t *options)
 {
-    bool has_chroot = strstr(help, "\n-chroot "), has_runas = strstr(help, "\n-runas ");
-    strv_extend(options, has_chroot ? STRINGS("-chroot", EMPTY_FOLDER)
-                                    : STRINGS("-run-with", "chroot=" EMPTY_FOLDER));
-    strv_add(options, has_runas ? "-runas" : "-run-with");
-    strv_addf(options, "%s%u:%u", has_runas ? "" : "user=", user, user);
+    strv_extend(options, edition->has_chroot ? STRINGS("-chroot", EMPTY_FOLDER)
+                                             : STRINGS("-run-with", "chroot=" EMPTY_FOLDER));
+    strv_add(options, edition->has_runas ? "-runas" : "-run-with");
+    strv_addf(options, "%s%u:%u", edition->has_runas ? "" : "user=", user, user);
 }
 
-bool jail_prepare(const machine_t *machine, pid_t neighbour, strv_t *options, err_t *err)
+bool jail_prepare(const machine_t *machine, const qemu_edition_t *edition, pid_t neighbour,
+                  strv_t *options, err_t *err)
 {
     if (geteuid() != 0)
         return true;
-    autobuf buf_t map = {0}, help = {0};
+    autobuf buf_t map = {0};
     // A kernel without user namespaces has no such file, and every id.
     if (!path_exists("/proc/self/uid_map"))
         buf_puts(&map, "0 0 4294967295");
@@ -56,10 +52,8 @@ bool jail_prepare(const machine_t *machine, pid_t neighbour, strv_t *options, er
     if (user == 0)
         return true;
     autofree char *empty = path_join(machine->dir, EMPTY_FOLDER);
-    if (!dir_make(empty, err) ||
-        !proc_run(&(proc_spec_t){.argv = STRINGS(machine->config->program, "-help")},
-                  &(proc_watch_t){.timeout_ms = HELP_TIMEOUT_MS, .output = &help}, err))
+    if (!dir_make(empty, err))
         return false;
-    jail_options(buf_data(&help), user, options);
+    jail_options(edition, user, options);
     return true;
 }

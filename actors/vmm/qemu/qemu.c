@@ -92,13 +92,14 @@ static int start_net(const machine_t *machine, int mtu, err_t *err)
 }
 
 // No other running shed has the pid of this one's shed-vsock.
-static bool plan_jail(const machine_t *machine, strv_t *options, err_t *err)
+static bool plan_jail(const machine_t *machine, const qemu_edition_t *edition, strv_t *options,
+                      err_t *err)
 {
     autofree char *pid_file = path_join(machine->dir, MACHINE_LINK ".pid");
     daemon_t helper;
     bool runs = daemon_find(pid_file, &helper);
     fd_close(&helper.exit_fd);
-    return runs ? jail_prepare(machine, helper.pid, options, err)
+    return runs ? jail_prepare(machine, edition, helper.pid, options, err)
                 : err_set(err, VSOCK_HELPER " ended as soon as it was started");
 }
 
@@ -106,7 +107,8 @@ static bool launch(const machine_t *machine, err_t *err)
 {
     autofree char *initrd = boot_initrd(machine, err);
     qemu_run_t run = {.initrd = initrd};
-    if (!initrd || !survey(machine->config, &run, err))
+    if (!initrd || !survey(machine->config, &run, err) ||
+        !qemu_edition_ask(machine->config->program, &run.edition, err))
         return false;
     autoclose int vsock = start_vsock(machine, err);
     if (vsock < 0)
@@ -116,7 +118,7 @@ static bool launch(const machine_t *machine, err_t *err)
         return false;
 
     autostrv strv_t argv = {0}, jail = {0};
-    if (!plan_jail(machine, &jail, err))
+    if (!plan_jail(machine, &run.edition, &jail, err))
         return false;
     run.jail = &jail;
     qemu_command(machine, &run, &argv);

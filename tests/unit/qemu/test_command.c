@@ -98,8 +98,18 @@ TEST(an_emulated_guest_is_told_the_clock_rate)
 {
     autostrv strv_t argv = {0};
     qemu_command(&machine, &emulated, &argv);
-    assert_string_equal(value(&argv, "-accel"), "tcg");
     assert_contains(value(&argv, "-append"), " tsc_early_khz=2596150 lpj=10384600 ");
+}
+
+TEST(processors_take_turns_unless_qemu_can_run_them_together)
+{
+    autostrv strv_t old = {0}, mended = {0};
+    qemu_run_t run = emulated;
+    qemu_command(&machine, &run, &old);
+    assert_string_equal(value(&old, "-accel"), "tcg,thread=single");
+    run.edition.emulates_in_parallel = true;
+    qemu_command(&machine, &run, &mended);
+    assert_string_equal(value(&mended, "-accel"), "tcg");
 }
 
 TEST(a_guest_on_the_real_processor_keeps_its_defences)
@@ -121,6 +131,7 @@ int main(void)
         cmocka_unit_test(a_path_cannot_add_a_property),
         cmocka_unit_test(the_guest_is_told_its_name_disks_and_network),
         cmocka_unit_test(an_emulated_guest_is_told_the_clock_rate),
+        cmocka_unit_test(processors_take_turns_unless_qemu_can_run_them_together),
         cmocka_unit_test(a_guest_on_the_real_processor_keeps_its_defences),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -11,19 +11,19 @@ TEST(each_shed_has_a_user_of_its_own_if_there_are_enough)
     assert_int_equal(jail_choose_user("0 1000 1\n", 10), 0);
 }
 
-static void expect(const char *help, const char *expected)
+static void expect(bool has_chroot, bool has_runas, const char *expected)
 {
     autostrv strv_t options = {0};
-    jail_options(help, 7, &options);
+    jail_options(&(qemu_edition_t){.has_chroot = has_chroot, .has_runas = has_runas}, 7, &options);
     autofree char *line = strv_join(&options, " ");
     assert_string_equal(line, expected);
 }
 
 TEST(the_options_follow_the_help)
 {
-    expect("\n-chroot dir\n-runas user\n", "-chroot empty -runas 7:7");
-    expect("\n-runas user\n-run-with [chroot=dir]\n", "-run-with chroot=empty -runas 7:7");
-    expect("\n-run-with [chroot=dir][user=uid:gid]\n", "-run-with chroot=empty -run-with user=7:7");
+    expect(true, true, "-chroot empty -runas 7:7");
+    expect(false, true, "-run-with chroot=empty -runas 7:7");
+    expect(false, false, "-run-with chroot=empty -run-with user=7:7");
 }
 
 int main(void)
