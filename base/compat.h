@@ -15,6 +15,7 @@
 #ifdef __APPLE__
 #define SOCK_NONBLOCK 0x10000000
 #define SOCK_CLOEXEC 0x20000000
+#define TCP_KEEPIDLE TCP_KEEPALIVE
 #define st_ctim st_ctimespec
 #define st_mtim st_mtimespec
 extern char **environ;

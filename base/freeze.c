@@ -4,15 +4,11 @@
 #include <poll.h>
 #include <signal.h>
 #include <string.h>
-#include <sys/ioctl.h>
 #include <sys/socket.h>
-#ifdef __linux__
-#include <linux/fs.h>
-#include <sys/signalfd.h>
-#endif
 
 #include "base/buf.h"
 #include "base/clock.h"
+#include "base/os.h"
 #include "base/text.h"
 
 #define FROZEN "FROZEN"
@@ -51,27 +47,22 @@ static char *hear(int link, int64_t timeout_ms, bool (*cancelled)(void *context)
     return line;
 }
 
-// A holder runs in a guest, or beside a container.
-#ifdef __linux__
-static bool is_signalled(void *signals)
+static bool is_signalled(UNUSED void *context)
 {
-    return poll(&(struct pollfd){*(int *)signals, POLLIN, 0}, 1, 0) > 0;
+    sigset_t pending;
+    return sigpending(&pending) == 0 && sigismember(&pending, SIGTERM);
 }
 
 static bool freeze(int filesystem, err_t *err)
 {
-    return ioctl(filesystem, FIFREEZE, 0) == 0 ||
+    return os_set_frozen(filesystem, true) ||
            (errno == EBUSY ? err_set(err, "it is frozen already")
                            : err_errno(err, "the kernel refused"));
 }
 
 void freeze_serve(int link, freeze_open_fn *open_filesystem, const void *context)
 {
-    sigset_t ending;
-    sigemptyset(&ending);
-    sigaddset(&ending, SIGTERM);
-    autoclose int signals = signalfd(-1, &ending, SFD_CLOEXEC);
-    autofree char *limit = hear(link, ANSWER_MS, is_signalled, &signals);
+    autofree char *limit = hear(link, ANSWER_MS, is_signalled, NULL);
     int64_t limit_ms;
     if (!limit || !text_to_int(limit, 1, FREEZE_LIMIT_MAX_MS, &limit_ms)) {
         say(link, REFUSAL, "expected a limit in milliseconds, of two hours at most");
@@ -84,9 +75,9 @@ void freeze_serve(int link, freeze_open_fn *open_filesystem, const void *context
         return;
     }
     say(link, FROZEN, "");
-    autofree char *order = hear(link, limit_ms, is_signalled, &signals);
+    autofree char *order = hear(link, limit_ms, is_signalled, NULL);
     // This fails if somebody else has thawed it meanwhile.
-    if (ioctl(filesystem, FITHAW, 0) == 0 && str_equal(order, THAW))
+    if (os_set_frozen(filesystem, false) && str_equal(order, THAW))
         say(link, HELD, "");
 }
 
@@ -94,9 +85,8 @@ void freeze_undo(freeze_open_fn *open_filesystem, const void *context)
 {
     autoclose int filesystem = open_filesystem(context, &(err_t){0});
     if (filesystem >= 0)
-        ioctl(filesystem, FITHAW, 0);
+        os_set_frozen(filesystem, false);
 }
-#endif
 
 bool freeze_begin(int link, int64_t limit_ms, bool (*cancelled)(void *context), void *context,
                   err_t *err)

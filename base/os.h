@@ -35,6 +35,14 @@ void os_random(void *bytes, size_t length);
 bool os_peer_has_closed(int socket_fd);
 // Makes `to` share the blocks of `from`, if the filesystem can.
 bool os_clone_file(int to, int from);
+// A pipe of `size` bytes for os_splice() that never blocks. False if the system cannot splice.
+bool os_splice_pipe(int ends[2], int size);
+// Moves bytes into or out of such a pipe without copying them. The result is like read()'s.
+ssize_t os_splice(int from, int to, size_t limit);
+// How much of what was written to a socket has not reached the other end; 0 if that is not known.
+int os_unsent_bytes(int socket_fd);
+// Freezes or thaws the filesystem that `file` is on. False with errno set.
+bool os_set_frozen(int file, bool frozen);
 
 // A system that cannot do one of these leaves it undone.
 

@@ -129,6 +129,30 @@ bool os_clone_file(int to, int from)
     return ioctl(to, FICLONE, from) == 0;
 }
 
+bool os_splice_pipe(int ends[2], int size)
+{
+    if (pipe2(ends, O_CLOEXEC | O_NONBLOCK) != 0)
+        return false;
+    fcntl(ends[0], F_SETPIPE_SZ, size);
+    return true;
+}
+
+ssize_t os_splice(int from, int to, size_t limit)
+{
+    return splice(from, NULL, to, NULL, limit, SPLICE_F_MOVE | SPLICE_F_NONBLOCK);
+}
+
+int os_unsent_bytes(int socket_fd)
+{
+    int count = 0;
+    return ioctl(socket_fd, TIOCOUTQ, &count) == 0 ? count : 0;
+}
+
+bool os_set_frozen(int file, bool frozen)
+{
+    return ioctl(file, frozen ? FIFREEZE : FITHAW, 0) == 0;
+}
+
 void os_limit_unacknowledged(int socket_fd, int ms)
 {
     setsockopt(socket_fd, IPPROTO_TCP, TCP_USER_TIMEOUT, &ms, sizeof ms);

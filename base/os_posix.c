@@ -10,6 +10,7 @@
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/random.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
@@ -211,6 +212,35 @@ bool os_peer_has_closed(int socket_fd)
 
 bool os_clone_file(UNUSED int to, UNUSED int from)
 {
+    return false;
+}
+
+bool os_splice_pipe(int ends[2], UNUSED int size)
+{
+    ends[0] = ends[1] = -1;
+    return false;
+}
+
+ssize_t os_splice(UNUSED int from, UNUSED int to, UNUSED size_t limit)
+{
+    errno = EINVAL;
+    return -1;
+}
+
+int os_unsent_bytes(int socket_fd)
+{
+    int count = 0;
+#ifdef __APPLE__
+    int failed = getsockopt(socket_fd, SOL_SOCKET, SO_NWRITE, &count, &(socklen_t){sizeof count});
+#else
+    int failed = ioctl(socket_fd, TIOCOUTQ, &count);
+#endif
+    return failed ? 0 : count;
+}
+
+bool os_set_frozen(UNUSED int file, UNUSED bool frozen)
+{
+    errno = ENOTSUP;
     return false;
 }
 

@@ -8,14 +8,14 @@
 #include "base/relay.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <stdint.h>
-#include <sys/ioctl.h>
 #include <sys/queue.h>
 #include <sys/socket.h>
 #include <unistd.h>
+
+#include "base/os.h"
 
 #define HALF_OPEN_PROBE_S 0.5
 #define LINGER_PROBE_S 0.02
@@ -70,48 +70,6 @@ struct relays {
     char scratch[RELAY_COPY_BYTES];
 };
 
-#ifdef __linux__
-static bool open_pipe(pipe_t *made)
-{
-    int fds[2];
-    if (pipe2(fds, O_CLOEXEC | O_NONBLOCK) != 0)
-        return false;
-    fcntl(fds[0], F_SETPIPE_SZ, RELAY_PIPE_BYTES);
-    *made = (pipe_t){fds[0], fds[1]};
-    return true;
-}
-
-static ssize_t move_bytes(int from, int to, size_t limit)
-{
-    return splice(from, NULL, to, NULL, limit, SPLICE_F_MOVE | SPLICE_F_NONBLOCK);
-}
-
-static int unsent_bytes(int fd)
-{
-    int count = 0;
-    return ioctl(fd, TIOCOUTQ, &count) == 0 ? count : 0;
-}
-#else
-#define TCP_KEEPIDLE TCP_KEEPALIVE
-
-static bool open_pipe(UNUSED pipe_t *made)
-{
-    return false;
-}
-
-static ssize_t move_bytes(UNUSED int from, UNUSED int to, UNUSED size_t limit)
-{
-    errno = EINVAL;
-    return -1;
-}
-
-static int unsent_bytes(int fd)
-{
-    int count = 0;
-    return getsockopt(fd, SOL_SOCKET, SO_NWRITE, &count, &(socklen_t){sizeof count}) ? 0 : count;
-}
-#endif
-
 static void set_option(int fd, int level, int option, int value)
 {
     setsockopt(fd, level, option, &value, sizeof value);
@@ -143,8 +101,10 @@ static bool borrow_pipe(relays_t *set, pipe_t *borrowed)
         *borrowed = set->spare[--set->spare_count];
         return true;
     }
-    if (set->pipe_count == RELAY_PIPES_MAX || !open_pipe(borrowed))
+    int ends[2];
+    if (set->pipe_count == RELAY_PIPES_MAX || !os_splice_pipe(ends, RELAY_PIPE_BYTES))
         return false;
+    *borrowed = (pipe_t){ends[0], ends[1]};
     set->pipe_count++;
     return true;
 }
@@ -188,7 +148,7 @@ static size_t count_written(flow_t *flow, ssize_t result)
 static void flush(flow_t *flow)
 {
     if (flow->piped > 0) {
-        size_t count = count_written(flow, move_bytes(flow->pipe.reader, flow->to, flow->piped));
+        size_t count = count_written(flow, os_splice(flow->pipe.reader, flow->to, flow->piped));
         flow->piped -= count;
         if (count > 0 && flow->piped == 0)
             return_pipe(flow->relay->set, flow->pipe);
@@ -206,7 +166,7 @@ static size_t pass_by_splice(flow_t *flow)
     relays_t *set = flow->relay->set;
     if (!flow->relay->splices || flow->deaf || !borrow_pipe(set, &flow->pipe))
         return 0;
-    ssize_t count = move_bytes(flow->from, flow->pipe.writer, RELAY_PIPE_BYTES);
+    ssize_t count = os_splice(flow->from, flow->pipe.writer, RELAY_PIPE_BYTES);
     if (count <= 0) {
         return_pipe(set, flow->pipe);
         return 0;
@@ -327,7 +287,7 @@ static void settle_flow(struct ev_loop *loop, flow_t *flow)
 // Whether nobody listens to `flow`, and its sender has had all that came the other way.
 static bool is_abandoned(const flow_t *flow, const flow_t *back)
 {
-    return flow->deaf && (back->deaf || (back->shut && unsent_bytes(back->to) == 0));
+    return flow->deaf && (back->deaf || (back->shut && os_unsent_bytes(back->to) == 0));
 }
 
 static bool is_over(const flow_t *one, const flow_t *other)
@@ -375,7 +335,7 @@ static void on_writable(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int 
 static bool has_lingered(relay_t *self, const flow_t *back)
 {
     ev_tstamp now = ev_now(self->set->loop);
-    uint64_t delivered = back->written - (uint64_t)unsent_bytes(back->to);
+    uint64_t delivered = back->written - (uint64_t)os_unsent_bytes(back->to);
     if (delivered != self->delivered)
         self->progress_at = now;
     self->delivered = delivered;
