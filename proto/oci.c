@@ -19,10 +19,10 @@ enum {
     PLATFORMS_LISTED_MAX = 20,
 };
 
-#if defined(__x86_64__)
-const char oci_architecture[] = "amd64", oci_platform[] = "linux/amd64";
-#elif defined(__aarch64__)
+#if defined(__aarch64__) || defined(OCI_AS_ARM64) // a test's server stands in for a Mac's
 const char oci_architecture[] = "arm64", oci_platform[] = "linux/arm64";
+#elif defined(__x86_64__)
+const char oci_architecture[] = "amd64", oci_platform[] = "linux/amd64";
 #else
 #error "shed runs on amd64 and arm64"
 #endif
