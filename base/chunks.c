@@ -28,12 +28,15 @@ typedef struct stream {
     bool shut;  // and has been passed on
     bool deaf;  // nobody reads the bare side
     bool cut;   // the wire has no more
+    ev_timer linger;
+    bool left; // the bare side was closed at the last look
     LIST_ENTRY(stream) entry;
 } stream_t;
 
 struct chunks {
     struct ev_loop *loop;
     chunks_role_t role;
+    double linger_s;
     LIST_HEAD(, stream) streams;
 };
 
@@ -52,6 +55,7 @@ static void close_side(stream_t *self, side_t *side)
 
 static void destroy(stream_t *self)
 {
+    ev_timer_stop(self->set->loop, &self->linger);
     close_side(self, &self->wire);
     close_side(self, &self->bare);
     buf_free(&self->in);
@@ -80,6 +84,11 @@ static void go_deaf(stream_t *self)
     buf_free(&self->bare.out);
 }
 
+static bool bare_is_closed(const stream_t *self)
+{
+    return poll(&(struct pollfd){.fd = self->bare.fd}, 1, 0) > 0;
+}
+
 static void read_bare(stream_t *self)
 {
     char bytes[CHUNK_BYTES_MAX];
@@ -88,8 +97,7 @@ static void read_bare(stream_t *self)
         put_prefix(self, (uint32_t)count);
         buf_append(&self->wire.out, bytes, (size_t)count);
     } else if (!io_would_block(count)) {
-        struct pollfd state = {.fd = self->bare.fd};
-        if (poll(&state, 1, 0) > 0)
+        if (bare_is_closed(self))
             go_deaf(self);
         end_sending(self);
     }
@@ -141,8 +149,29 @@ static bool flush(side_t *side)
     return !failed;
 }
 
+static void on_linger(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    stream_t *self = timer->data;
+    if (self->left)
+        destroy(self);
+    else
+        self->left = bare_is_closed(self);
+}
+
+// No event tells that the bare side has closed while it is not being read.
+static void look_out(stream_t *self, bool unread, bool progressed)
+{
+    if (progressed)
+        self->left = false;
+    if (!unread)
+        ev_timer_stop(self->set->loop, &self->linger);
+    else if (!ev_is_active(&self->linger))
+        ev_timer_again(self->set->loop, &self->linger);
+}
+
 static void settle(stream_t *self)
 {
+    size_t unsent = buf_len(&self->wire.out);
     if (!flush(&self->bare))
         go_deaf(self);
     // What has arrived on a wire that takes no more is still to be read.
@@ -162,6 +191,7 @@ static void settle(stream_t *self)
     watch(self, &self->wire.writable, !flushed);
     watch(self, &self->bare.readable, flushed && !self->sent);
     watch(self, &self->bare.writable, !delivered);
+    look_out(self, !flushed || self->sent, buf_len(&self->wire.out) < unsent);
 }
 
 static void on_ready(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int events)
@@ -191,6 +221,8 @@ int chunks_open(chunks_t *self, int *wire, const char *greeting, err_t *err)
     }
     stream_t *stream = xcalloc(1, sizeof *stream);
     stream->set = self;
+    ev_timer_init(&stream->linger, on_linger, 0, self->linger_s);
+    stream->linger.data = stream;
     LIST_INSERT_HEAD(&self->streams, stream, entry);
     open_side(stream, &stream->wire, fd_take(wire));
     open_side(stream, &stream->bare, ends[0]);
@@ -204,6 +236,11 @@ chunks_t *chunks_new(struct ev_loop *loop, chunks_role_t role)
     chunks_t *self = xcalloc(1, sizeof *self);
     *self = (chunks_t){.loop = loop, .role = role};
     return self;
+}
+
+void chunks_set_linger(chunks_t *self, double seconds)
+{
+    self->linger_s = seconds;
 }
 
 void chunks_destroy(chunks_t **chunks)

@@ -25,6 +25,9 @@ typedef enum {
 typedef struct chunks chunks_t;
 
 chunks_t *chunks_new(struct ev_loop *loop, chunks_role_t role);
+// Once a stream's bare side is closed, cuts it off if its wire takes nothing for this long, or at
+// most twice that. Without this call the far side may keep it for ever.
+void chunks_set_linger(chunks_t *self, double seconds);
 // Cuts off those that are left.
 void chunks_destroy(chunks_t **chunks);
 

@@ -123,6 +123,32 @@ TEST(a_chunk_that_is_too_long_cuts_the_stream_after_what_came_before)
     rig_free(&rig);
 }
 
+TEST(a_far_side_that_neither_reads_nor_ends_is_given_up)
+{
+    static const char bytes[CHUNK_BYTES_MAX];
+    for (int clogged = 0; clogged < 2; clogged++) {
+        rig_t rig = {.loop = ev_loop_new(0)};
+        int wires[2];
+        assert_int_equal(socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, wires), 0);
+        rig.sets[0] = chunks_new(rig.loop, CHUNKS_HOST);
+        chunks_set_linger(rig.sets[0], 0.001);
+        rig.ends[0] = chunks_open(rig.sets[0], &wires[0], "", &(err_t){0});
+        rig.ends[1] = wires[1];
+        while (clogged && write(rig.ends[0], bytes, sizeof bytes) > 0)
+            ev_run(rig.loop, EVRUN_NOWAIT);
+
+        // One that has only ended its direction may wait for as long as it likes.
+        shutdown(rig.ends[0], SHUT_WR);
+        for (int turns = 0; turns < 20; turns++)
+            assert_true(ev_run(rig.loop, EVRUN_ONCE));
+        fd_close(&rig.ends[0]);
+        for (int turns = 0; ev_run(rig.loop, EVRUN_ONCE); turns++)
+            assert_true(turns < 100);
+        assert_int_equal(write(rig.ends[1], "x", 1), -1);
+        rig_free(&rig);
+    }
+}
+
 int main(void)
 {
     signal(SIGPIPE, SIG_IGN);
@@ -131,6 +157,7 @@ int main(void)
         cmocka_unit_test(a_side_that_closes_is_heard_out_and_stops_the_others_writes),
         cmocka_unit_test(a_stalled_reader_holds_back_its_sender),
         cmocka_unit_test(a_chunk_that_is_too_long_cuts_the_stream_after_what_came_before),
+        cmocka_unit_test(a_far_side_that_neither_reads_nor_ends_is_given_up),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
