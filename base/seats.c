@@ -71,6 +71,11 @@ void seats_destroy(seats_t **seats)
     free_at(seats);
 }
 
+size_t seats_total(const seats_t *self)
+{
+    return self->limit;
+}
+
 size_t seats_taken(const seats_t *self)
 {
     return self->taken;

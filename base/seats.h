@@ -23,6 +23,7 @@ seats_t *seats_new(size_t wanted, size_t files_each);
 // How many seats that would be.
 size_t seats_limit(size_t wanted, size_t files_each);
 void seats_destroy(seats_t **seats);
+size_t seats_total(const seats_t *seats);
 size_t seats_taken(const seats_t *seats);
 
 // Whether `peer` may have another seat.

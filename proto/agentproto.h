@@ -22,6 +22,7 @@ enum {
 
     FRAME_HEADER_SIZE = 5,
     FRAME_PAYLOAD_MAX = 16 * 1024 * 1024,
+    CONTROL_FRAME_MAX = 64 * 1024, // of any from a command but its output, which is not held whole
 };
 
 typedef enum {

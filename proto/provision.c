@@ -57,6 +57,8 @@ static bool read_env(const yaml_value_t *map, strv_t *env, err_t *err)
 bool provision_parse(const char *name, const char *bytes, size_t length, provision_t *provision,
                      err_t *err)
 {
+    if (length > PROVISION_FILE_MAX)
+        return err_set(err, "%s is larger than the limit of %zu bytes", name, PROVISION_FILE_MAX);
     autoyaml yaml_value_t *root = yaml_parse(name, bytes, length, err);
     const yaml_value_t *hooks = yaml_get(root, "hooks");
     if (!root || !yaml_as_map(root, err) || !yaml_as_map(hooks, err))

@@ -3,6 +3,12 @@
 // The library's own timeout counts only silence, which a byte now and then would put off for ever.
 #include "actors/api/httpd.h"
 
+enum {
+    // One guest may hold up half the connections that a client can have. A proxy is one client, and
+    // so are all the programs on this machine.
+    GUESTS_TO_FILL = 4
+};
+
 typedef struct {
     httpd_t *httpd;
     peer_t peer;
@@ -25,6 +31,30 @@ bool admission_check(httpd_t *httpd, const peer_t *peer, err_t *err)
         return true;
     tell_refusal(httpd, peer, "connect", error_name(ERR_SERVER_BUSY));
     return err_code(err, ERR_SERVER_BUSY, "%s; try again", err->text);
+}
+
+static size_t count_waiting(const httpd_t *httpd, const char *shed)
+{
+    size_t count = 0;
+    for (const exchange_t *each = zlistx_first(httpd->exchanges); each;
+         each = zlistx_next(httpd->exchanges))
+        count +=
+            each->waits_for_guest && !each->status && str_equal(exchange_parameter(each, 0), shed);
+    return count;
+}
+
+bool exchange_wait_for_guest(exchange_t *exchange)
+{
+    const httpd_t *httpd = exchange->httpd;
+    const char *shed = exchange_parameter(exchange, 0);
+    size_t limit = seats_total(httpd->seats) / GUESTS_TO_FILL;
+    exchange->waits_for_guest =
+        zlistx_size(httpd->exchanges) <= limit || count_waiting(httpd, shed) < limit;
+    if (!exchange->waits_for_guest)
+        exchange_fail(exchange, ERR_SERVER_BUSY,
+                      "shed '%.64s' has left %zu requests unanswered; try again, or restart it",
+                      shed, limit);
+    return exchange->waits_for_guest;
 }
 
 // The library sees the end of the stream, and closes the connection.

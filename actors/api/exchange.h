@@ -32,6 +32,10 @@ void exchange_offer_progress(exchange_t *exchange);
 void exchange_ask(exchange_t *exchange, const char *to, const msg_t *msg, int64_t timeout_ms,
                   reply_fn *on_reply);
 
+// Call before asking what only the guest of the shed in the first parameter can answer. If too many
+// requests wait for that guest already, it answers so and returns false.
+bool exchange_wait_for_guest(exchange_t *exchange);
+
 // How one of several asks ended.
 typedef struct {
     char *label;

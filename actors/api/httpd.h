@@ -51,7 +51,7 @@ struct exchange {
 
     ask_t *ask;
     reply_fn *on_reply;
-    bool wants_progress;
+    bool wants_progress, waits_for_guest;
     gather_t *gather;
     subscription_t *subscription;
 

@@ -17,7 +17,7 @@ void route_connect(exchange_t *exchange)
     if (!port_parse(text, &port))
         exchange_fail(exchange, ERR_INVALID_PORT, "invalid port '%.64s': it must be from 1 to %d",
                       text, PORT_MAX);
-    else if (exchange_expect_upgrade(exchange))
+    else if (exchange_wait_for_guest(exchange) && exchange_expect_upgrade(exchange))
         exchange_ask(exchange, ACTOR_TUNNEL, MSG(tunnel_dial, .name = name, .port = port),
                      CONNECT_TIMEOUT_MS, answer_upgrade);
 }
@@ -42,6 +42,8 @@ static void send_ports(exchange_t *exchange, msg_t *listing)
 void route_ports(exchange_t *exchange)
 {
     const char *name = exchange_parameter(exchange, 0);
+    if (!exchange_wait_for_guest(exchange))
+        return;
     if (exchange_accepts_events(exchange))
         exchange_watch(exchange, ACTOR_TUNNEL, MSG(ports_get, .name = name, .watch = true),
                        send_ports);

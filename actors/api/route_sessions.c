@@ -58,6 +58,8 @@ static void ask_one(exchange_t *exchange, msg_t *info, const char *command, gath
         exchange_error(exchange, &err);
         return;
     }
+    if (!exchange_wait_for_guest(exchange))
+        return;
     ask_guest(exchange, shed, command, ONE_GUEST_TIMEOUT_S);
     exchange_gather(exchange, then);
 }

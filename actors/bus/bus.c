@@ -60,6 +60,18 @@ static void deliver(listener_t *listener, const msg_bus_message_t *message)
     request_progress(listener->request, &message->head);
 }
 
+// A request that is counted as dropped must not turn up at a later listener.
+static void drop_excess(listener_t *listener)
+{
+    bus_t *bus = listener->bus;
+    for (msg_t *msg; (msg = backlog_pop_excess(listener->backlog)); msg_destroy(&msg)) {
+        const msg_bus_message_t *message = MSG_AS(bus_message, msg);
+        if (is_kept(bus, message))
+            pending_remove(bus->pending, pending_key_of(message));
+        drop(bus, message, DROP_LISTENER_FULL);
+    }
+}
+
 static void on_message(bus_t *self, UNUSED request_t *request, msg_bus_message_t *message)
 {
     self->messages++;
@@ -74,8 +86,7 @@ static void on_message(bus_t *self, UNUSED request_t *request, msg_bus_message_t
         deliver(listener, message);
     } else {
         backlog_push(listener->backlog, &(msg_t *){msg_move(&message->head)});
-        for (msg_t *msg; (msg = backlog_pop_excess(listener->backlog)); msg_destroy(&msg))
-            drop(self, MSG_AS(bus_message, msg), DROP_LISTENER_FULL);
+        drop_excess(listener);
     }
 }
 
@@ -144,6 +155,7 @@ static void on_subscribe(bus_t *self, request_t *request, const msg_bus_subscrib
     log_info("a listener has subscribed to '%s'", listener->namespace);
     if (self->pending)
         pending_replay(self->pending, listener->namespace, clock_steady_ms(), redeliver, listener);
+    drop_excess(listener);
 }
 
 static pending_key_t request_of(const msg_bus_respond_t *response)
@@ -160,6 +172,8 @@ static void on_forwarded(void *context, msg_t *reply, const err_t *err)
         pending_remove(self->bus->pending, request_of(response));
     else if (response->final)
         pending_release(self->bus->pending, request_of(response));
+    else if (reply)
+        pending_acknowledge(self->bus->pending, request_of(response));
     if (reply)
         request_reply(self->request, MSG(ok));
     else
@@ -168,6 +182,12 @@ static void on_forwarded(void *context, msg_t *reply, const err_t *err)
 
 static void on_respond(bus_t *self, request_t *request, const msg_bus_respond_t *respond)
 {
+    // By now the name may be another shed's.
+    if (pending_is_orphan(self->pending, request_of(respond))) {
+        request_fail(request, ERR_SHED_NOT_CONNECTED,
+                     "shed '%s' has lost its connection since it made that request", respond->shed);
+        return;
+    }
     if (!pending_claim(self->pending, request_of(respond), respond->final, clock_steady_ms())) {
         request_fail(request, ERR_FORBIDDEN,
                      "in_reply_to names no pending request of shed '%.64s' on '%s'; a request can "
@@ -202,6 +222,11 @@ static void on_refused(bus_t *self, UNUSED request_t *request, const msg_bus_ref
     drops_add(self->drops, refused->shed, NULL, refused->reason, 1);
 }
 
+static void on_broken(bus_t *self, UNUSED request_t *request, const msg_bus_broken_t *broken)
+{
+    pending_orphan(self->pending, broken->shed);
+}
+
 static void on_sync(UNUSED bus_t *self, request_t *request, UNUSED const msg_bus_sync_t *sync)
 {
     request_reply(request, MSG(ok));
@@ -212,6 +237,7 @@ static bool handle(void *self, request_t *request, msg_t *msg)
     switch (msg->type) {
         ON(bus_message, on_message);
         ON(bus_refused, on_refused);
+        ON(bus_broken, on_broken);
         ON(bus_sync, on_sync);
         ON(bus_subscribe, on_subscribe);
         ON(bus_respond, on_respond);

@@ -15,7 +15,7 @@ typedef struct {
 typedef struct {
     msg_bus_message_t *request;
     int64_t added_ms;
-    bool claimed;
+    bool claimed, acknowledged, orphan;
     lane_t *lane;
     void *in_lane, *in_all;
 } entry_t;
@@ -33,7 +33,7 @@ static char *index_of(pending_key_t key)
     return whole ? xasprintf("%s %s %s", key.namespace, key.shed, key.id) : xstrdup("");
 }
 
-static pending_key_t key_of(const msg_bus_message_t *request)
+pending_key_t pending_key_of(const msg_bus_message_t *request)
 {
     return (pending_key_t){request->namespace, request->shed, request->id};
 }
@@ -60,7 +60,7 @@ static size_t size_of(const entry_t *entry)
 static void forget(pending_t *self, entry_t *entry)
 {
     lane_t *lane = entry->lane;
-    autofree char *index = index_of(key_of(entry->request));
+    autofree char *index = index_of(pending_key_of(entry->request));
     zhashx_delete(self->index, index);
     zlistx_delete(self->all, entry->in_all);
     zlistx_delete(lane->entries, entry->in_lane);
@@ -96,9 +96,12 @@ static lane_t *find_excess(const pending_t *self)
 void pending_add(pending_t *self, const msg_bus_message_t *request, int64_t now_ms)
 {
     expire(self, now_ms);
-    autofree char *index = index_of(key_of(request));
-    if (!*index || zhashx_lookup(self->index, index))
+    autofree char *index = index_of(pending_key_of(request));
+    entry_t *namesake = zhashx_lookup(self->index, index);
+    if (!*index || (namesake && !namesake->orphan))
         return;
+    if (namesake)
+        forget(self, namesake);
     lane_t *lane = zhashx_lookup(self->lanes, request->shed);
     if (!lane) {
         lane = xcalloc(1, sizeof *lane);
@@ -140,12 +143,34 @@ void pending_release(pending_t *self, pending_key_t key)
         entry->claimed = false;
 }
 
+void pending_acknowledge(pending_t *self, pending_key_t key)
+{
+    entry_t *entry = find(self, key);
+    if (entry)
+        entry->acknowledged = true;
+}
+
+void pending_orphan(pending_t *self, const char *shed)
+{
+    const lane_t *lane = zhashx_lookup(self->lanes, shed);
+    for (entry_t *each = lane ? zlistx_first(lane->entries) : NULL; each;
+         each = zlistx_next(lane->entries))
+        each->orphan = true;
+}
+
+bool pending_is_orphan(const pending_t *self, pending_key_t key)
+{
+    const entry_t *entry = find(self, key);
+    return entry && entry->orphan;
+}
+
 void pending_replay(pending_t *self, const char *namespace, int64_t now_ms,
                     void (*take)(void *context, msg_t **copy), void *context)
 {
     expire(self, now_ms);
     for (entry_t *each = zlistx_first(self->all); each; each = zlistx_next(self->all))
-        if (!each->claimed && str_equal(each->request->namespace, namespace))
+        if (!each->claimed && !each->acknowledged && !each->orphan &&
+            str_equal(each->request->namespace, namespace))
             take(context, &(msg_t *){copy_of(each->request)});
 }
 

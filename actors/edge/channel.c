@@ -1,9 +1,9 @@
-// One thread serves every guest, so each gets a short turn and a limited rate. What it sends
-// beyond that stays in its own socket.
+// Each guest gets a short turn, and is read no faster than its pace.
 #include "actors/edge/channel.h"
 
 #include <unistd.h>
 
+#include "actors/edge/pace.h"
 #include "base/clock.h"
 #include "base/json.h"
 #include "base/log.h"
@@ -22,9 +22,9 @@ enum {
     ENVELOPE_MAX = PUBLISH_BODY_MAX + 64 * 1024, // a larger one is skipped unread
 
     FRAMES_PER_TURN = 16,
-    BYTES_PER_US = 64,       // the rate
     FRAME_COST_BYTES = 1024, // what each frame counts for beside its length
-    BURST_US = 100 * 1000,   // how far ahead of the rate a guest may get
+
+    LOG_GAP_MS = 60 * 60 * 1000, // a guest can break its channel as often as it likes
 };
 
 struct channel {
@@ -43,10 +43,11 @@ struct channel {
     ev_io reader, writer;
     ev_timer timer; // while connected, for silence; otherwise for the next try
     int64_t retry_ms, hurry_until_ms, opened_ms;
+    int64_t next_warning_ms;
 
     bool held;
-    ev_timer rest;   // until its next turn
-    int64_t paid_us; // when all that it has sent is within the rate
+    ev_timer rest; // until its next turn
+    pace_t pace;
     size_t skipping; // bytes left of a frame that is passed over
 };
 
@@ -71,12 +72,21 @@ static void disconnect(channel_t *self)
     self->open = false;
 }
 
+static void log_loss(channel_t *self, log_level_t level, const char *why)
+{
+    if (clock_ms_until(self->next_warning_ms) > 0)
+        level = LOG_LEVEL_DEBUG;
+    if (level == LOG_LEVEL_WARN)
+        self->next_warning_ms = clock_steady_ms() + LOG_GAP_MS;
+    log_line(level, "lost the channel to shed '%s': %s", self->name, why);
+}
+
 static void retry(channel_t *self, log_level_t level, const char *why)
 {
     bool was_open = self->open;
     disconnect(self);
     if (was_open) {
-        log_line(level, "lost the channel to shed '%s': %s", self->name, why);
+        log_loss(self, level, why);
         if (clock_steady_ms() - self->opened_ms > STEADY_AFTER_MS)
             self->retry_ms = FIRST_RETRY_MS;
     }
@@ -102,18 +112,11 @@ static void take_envelope(channel_t *self, const envelope_t *envelope)
     }
 }
 
-static void charge(channel_t *self, size_t bytes)
-{
-    int64_t now_us = clock_steady_us();
-    self->paid_us =
-        (self->paid_us > now_us ? self->paid_us : now_us) + (int64_t)bytes / BYTES_PER_US;
-}
-
-static void rest(channel_t *self, int64_t us)
+static void rest(channel_t *self, double seconds)
 {
     ev_io_stop(self->loop, &self->reader);
     ev_timer_stop(self->loop, &self->rest);
-    ev_timer_set(&self->rest, us > 0 ? (double)us / 1e6 : 0, 0);
+    ev_timer_set(&self->rest, seconds, 0);
     ev_timer_start(self->loop, &self->rest);
 }
 
@@ -161,9 +164,9 @@ static step_t take_frame(channel_t *self)
 static void take_turn(channel_t *self)
 {
     for (int taken = 0; !self->held; taken++) {
-        int64_t ahead_us = self->paid_us - clock_steady_us() - BURST_US;
-        if (ahead_us > 0 || taken == FRAMES_PER_TURN) {
-            rest(self, ahead_us);
+        double delay = pace_delay(&self->pace);
+        if (delay > 0 || taken == FRAMES_PER_TURN) {
+            rest(self, delay);
             return;
         }
         step_t step = take_frame(self);
@@ -173,7 +176,7 @@ static void take_turn(channel_t *self)
             ev_io_start(self->loop, &self->reader);
         if (step != TOOK_FRAME)
             return;
-        charge(self, FRAME_COST_BYTES);
+        pace_charge(&self->pace, FRAME_COST_BYTES);
     }
     ev_io_stop(self->loop, &self->reader);
 }
@@ -193,7 +196,7 @@ static void on_readable(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int 
         return;
     }
     set_timer(self, SILENCE_MS);
-    charge(self, (size_t)count);
+    pace_charge(&self->pace, (size_t)count);
     take_turn(self);
 }
 

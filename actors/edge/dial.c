@@ -11,7 +11,8 @@
 
 enum {
     DIAL_TIMEOUT_MS = 30000,
-    BACKLOG_RETRY_MS = 10,
+    FIRST_RETRY_MS = 10, // while the backlog is full
+    LAST_RETRY_MS = 1000,
     LINE_MAX_BYTES = 1024,
 };
 
@@ -25,7 +26,7 @@ struct dial {
     struct ev_loop *loop;
     char *socket;
     int fd;
-    int64_t deadline_ms;
+    int64_t deadline_ms, retry_ms;
     ev_io io;
     ev_timer timer;
     step_t steps[2]; // with the socket, then with the agent
@@ -146,8 +147,9 @@ static void on_timer(struct ev_loop *loop, ev_timer *timer, UNUSED int events)
         return;
     }
     ev_timer_stop(loop, timer);
-    ev_timer_set(timer, (dial->fd < 0 ? BACKLOG_RETRY_MS : left_ms) / 1000.0, 0);
+    ev_timer_set(timer, (double)(dial->fd < 0 ? dial->retry_ms : left_ms) / SECOND_MS, 0);
     ev_timer_start(loop, timer);
+    dial->retry_ms = 2 * dial->retry_ms < LAST_RETRY_MS ? 2 * dial->retry_ms : LAST_RETRY_MS;
     if (dial->fd >= 0)
         on_io(loop, &dial->io, 0);
 }
@@ -162,6 +164,7 @@ dial_t *dial_start(struct ev_loop *loop, const endpoint_t *endpoint, int port, b
                                      : xstrdup(endpoint->socket),
         .fd = -1,
         .deadline_ms = clock_steady_ms() + DIAL_TIMEOUT_MS,
+        .retry_ms = FIRST_RETRY_MS,
         .steps = {{.answered = !endpoint->per_port}, {*opening, port == AGENT_PORT_PROXY}},
         .done = done,
         .context = context,

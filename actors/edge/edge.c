@@ -1,14 +1,15 @@
 // The table of running guests, and the requests that name one of them.
 #include "actors/edge/edge.h"
 
-#include "actors/edge/errand.h"
 #include "actors/edge/guest.h"
 #include "base/json.h"
+
+#define LINGER_S 30.0
 
 typedef struct {
     actor_t *actor;
     zhashx_t *guests; // by name
-    errands_t *errands;
+    chunks_t *chunks;
 } edge_t;
 
 static guest_t *find(edge_t *self, request_t *request, const char *name)
@@ -22,7 +23,7 @@ static guest_t *find(edge_t *self, request_t *request, const char *name)
 static void on_attach(edge_t *self, request_t *request, const msg_guest_attach_t *attach)
 {
     if (!zhashx_lookup(self->guests, attach->name))
-        zhashx_insert(self->guests, attach->name, guest_new(self->actor, attach));
+        zhashx_insert(self->guests, attach->name, guest_new(self->actor, self->chunks, attach));
     request_reply(request, MSG(ok));
 }
 
@@ -50,21 +51,21 @@ static void on_exec(edge_t *self, request_t *request, const msg_guest_exec_t *ex
 {
     const guest_t *guest = find(self, request, exec->name);
     if (guest)
-        errand_exec(self->errands, request, guest_endpoint(guest), exec);
+        errand_exec(guest_errands(guest), request, exec);
 }
 
 static void on_proxy(edge_t *self, request_t *request, const msg_guest_proxy_t *proxy)
 {
     const guest_t *guest = find(self, request, proxy->name);
     if (guest)
-        errand_proxy(self->errands, request, guest_endpoint(guest), proxy);
+        errand_proxy(guest_errands(guest), request, proxy);
 }
 
 static void on_run(edge_t *self, request_t *request, const msg_guest_run_t *run)
 {
     const guest_t *guest = find(self, request, run->name);
     if (guest)
-        errand_run(self->errands, request, guest_endpoint(guest), run);
+        errand_run(guest_errands(guest), request, run);
 }
 
 static void on_list(edge_t *self, request_t *request, UNUSED const msg_guest_list_t *list)
@@ -111,8 +112,8 @@ static void destroy_guest(void **item)
 static void *create(actor_t *actor, UNUSED const void *arguments, UNUSED err_t *err)
 {
     edge_t *self = xcalloc(1, sizeof *self);
-    *self =
-        (edge_t){actor, zhashx_new(), errands_new(actor_loop(actor), &actor_config(actor)->env)};
+    *self = (edge_t){actor, zhashx_new(), chunks_new(actor_loop(actor), CHUNKS_HOST)};
+    chunks_set_linger(self->chunks, LINGER_S);
     zhashx_set_destructor(self->guests, destroy_guest);
     return self;
 }
@@ -120,8 +121,8 @@ static void *create(actor_t *actor, UNUSED const void *arguments, UNUSED err_t *
 static void destroy(void *state)
 {
     edge_t *self = state;
-    errands_destroy(&self->errands);
     zhashx_destroy(&self->guests);
+    chunks_destroy(&self->chunks);
     free(self);
 }
 

@@ -16,6 +16,7 @@ struct guest {
     endpoint_t endpoint;
     channel_t *channel;
     zlist_t *calls;
+    errands_t *errands;
     uplink_t *uplink;
     heartbeat_t *heartbeat;
 };
@@ -97,6 +98,7 @@ static void on_lost(void *context)
         if (call->sent && !is_health_check(call))
             end_call(call, "the connection to its agent was lost");
     zlist_destroy(&calls);
+    uplink_break(self->uplink);
 }
 
 // NULL unless it is an object of a sane size.
@@ -142,7 +144,7 @@ static void on_skipped(void *context)
     uplink_refuse(self->uplink, DROP_TOO_LARGE);
 }
 
-guest_t *guest_new(actor_t *actor, const msg_guest_attach_t *attach)
+guest_t *guest_new(actor_t *actor, chunks_t *chunks, const msg_guest_attach_t *attach)
 {
     static const channel_events_t events = {on_opened, on_received, on_skipped, on_lost};
     guest_t *self = xcalloc(1, sizeof *self);
@@ -155,6 +157,7 @@ guest_t *guest_new(actor_t *actor, const msg_guest_attach_t *attach)
     };
     self->channel = channel_new(actor_loop(actor), self->name, &self->endpoint,
                                 &actor_config(actor)->extensions, &events, self);
+    self->errands = errands_new(actor, chunks, self->name, &self->endpoint);
     self->uplink = uplink_new(actor, self->channel, self->name, self->backend);
     self->heartbeat = heartbeat_new(actor, self->name);
     return self;
@@ -166,7 +169,9 @@ void guest_destroy(guest_t **guest)
     for (call_t *call; (call = zlist_head(self->calls));)
         end_call(call, "it has stopped");
     zlist_destroy(&self->calls);
+    errands_destroy(&self->errands);
     heartbeat_destroy(&self->heartbeat);
+    uplink_break(self->uplink);
     uplink_destroy(&self->uplink);
     channel_destroy(&self->channel);
     free(self->backend);
@@ -175,9 +180,9 @@ void guest_destroy(guest_t **guest)
     free_at(guest);
 }
 
-const endpoint_t *guest_endpoint(const guest_t *self)
+errands_t *guest_errands(const guest_t *self)
 {
-    return &self->endpoint;
+    return self->errands;
 }
 
 void guest_list(const guest_t *self, json_t *sheds)

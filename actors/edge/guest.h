@@ -1,15 +1,16 @@
 // One running shed as the edge actor sees it: its channel, and where each message on it goes.
 #pragma once
 
-#include "actors/edge/dial.h"
+#include "actors/edge/errand.h"
 #include "actors/runtime/actor.h"
 
 typedef struct guest guest_t;
 
-guest_t *guest_new(actor_t *actor, const msg_guest_attach_t *attach);
+// `chunks` must outlive it.
+guest_t *guest_new(actor_t *actor, chunks_t *chunks, const msg_guest_attach_t *attach);
 // Fails the requests that still wait for it.
 void guest_destroy(guest_t **guest);
-const endpoint_t *guest_endpoint(const guest_t *guest);
+errands_t *guest_errands(const guest_t *guest);
 
 // Answers `request` once the agent has shown that it is alive now.
 void guest_await(guest_t *guest, request_t *request);

@@ -106,3 +106,9 @@ void uplink_refuse(uplink_t *self, const char *reason)
     actor_tell(self->actor, ACTOR_BUS, MSG(bus_refused, .shed = self->shed, .reason = reason));
     charge(self, bus_cost(0));
 }
+
+void uplink_break(uplink_t *self)
+{
+    if (actor_config(self->actor)->auth.secure)
+        actor_tell(self->actor, ACTOR_BUS, MSG(bus_broken, .shed = self->shed));
+}

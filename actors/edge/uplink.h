@@ -13,3 +13,5 @@ void uplink_destroy(uplink_t **uplink);
 void uplink_forward(uplink_t *uplink, const envelope_t *envelope);
 // Has a message counted as dropped.
 void uplink_refuse(uplink_t *uplink, const char *reason);
+// The channel has ended, and with it every wait for a response in the guest.
+void uplink_break(uplink_t *uplink);

@@ -14,7 +14,6 @@
 #pragma GCC diagnostic ignored "-Wdeprecated-declarations"
 
 #define EXEC_TIMEOUT_MS MINUTE_MS
-#define CONTROL_FRAME_MAX (64 * KIB) // of any frame but output, which is never held whole
 // More than can be under way when the agent hears that stdout is closed. Beyond it, that news is
 // stuck behind unread input, at an agent that does not pace its input.
 #define UNREAD_OUTPUT_MAX (4 * MIB)

@@ -7,6 +7,10 @@
 #define FIRST_LIST_S 30.0
 #define READ_GAP_S 0.1 // so that no guest can keep the server busy with lists
 
+enum {
+    PORTS_LISTED_MAX = 4096 // each is an object to build, here and in the API
+};
+
 struct visits {
     actor_t *actor;
     zlistx_t *list;
@@ -66,8 +70,14 @@ static char *take_newest_line(buf_t *in)
 static void report(visit_t *self, const port_set_t *set)
 {
     autojson json_t *ports = json_array();
-    for (int port = 0; (port = port_set_next(set, port));)
+    for (int port = 0; (port = port_set_next(set, port));) {
+        if (json_array_size(ports) == PORTS_LISTED_MAX) {
+            autofree char *why = xasprintf("it has more than the limit of %d", PORTS_LISTED_MAX);
+            fail_listing(self, why);
+            return;
+        }
         json_array_append_new(ports, json_pack("{s:i}", "port", port));
+    }
     if (self->watch) {
         request_progress(self->request, MSG(ports_listing, .ports = ports));
         ev_timer_stop(actor_loop(self->visits->actor), &self->deadline);

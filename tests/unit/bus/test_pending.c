@@ -63,12 +63,31 @@ TEST(a_flood_costs_only_its_own_shed)
     pending_destroy(&pending);
 }
 
+TEST(a_request_that_nobody_waits_for_is_not_sent_again)
+{
+    pending_t *pending = pending_new();
+    add(pending, "web", "answered", 1, 0);
+    add(pending, "web", "waiting", 1, 0);
+    add(pending, "db", "cut", 1, 0);
+    pending_acknowledge(pending, KEY("web", "answered"));
+    pending_orphan(pending, "db");
+    pending_orphan(pending, "unknown");
+    assert_replay(pending, 0, "waiting ");
+    assert_true(pending_claim(pending, KEY("web", "answered"), true, 0));
+    assert_true(pending_is_orphan(pending, KEY("db", "cut")));
+    add(pending, "db", "cut", 1, 0);
+    assert_false(pending_is_orphan(pending, KEY("db", "cut")));
+    assert_replay(pending, 0, "waiting cut ");
+    pending_destroy(&pending);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(only_a_final_answer_uses_a_request_up),
         cmocka_unit_test(requests_come_oldest_first_for_an_hour),
         cmocka_unit_test(a_flood_costs_only_its_own_shed),
+        cmocka_unit_test(a_request_that_nobody_waits_for_is_not_sent_again),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
