@@ -15,7 +15,8 @@ typedef struct {
     char *repo, *disk;
     int64_t used_at;
     bool aborted;
-    bool usable; // a start that only waits for its startup hook
+    bool usable;       // a start that only waits for its startup hook
+    ev_timer patience; // of a delete that waits for a stop
 } op_t;
 
 static void advance(shed_t *shed);
@@ -33,6 +34,7 @@ shed_t *shed_entry(shed_table_t *table, const char *name)
 
 static void drop_op(op_t *op)
 {
+    ev_timer_stop(actor_loop(op->shed->table->actor), &op->patience);
     zlist_remove(op->shed->ops, op);
     record_free(&op->wanted);
     free(op->repo);
@@ -264,6 +266,27 @@ static void on_cancel(void *context)
     }
 }
 
+// Cut off from the guest, the stop goes on to power it off.
+static void on_patience_over(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    const op_t *op = timer->data;
+    shed_t *shed = op->shed;
+    const op_t *current = zlist_first(shed->ops);
+    if (current->kind == OP_STOP && zlist_next(shed->ops) == op)
+        actor_tell(shed->table->actor, ACTOR_EDGE, MSG(guest_detach, .name = shed->name));
+}
+
+// A guest may take minutes over a flush that the delete has no use for.
+static void lose_patience_later(op_t *op)
+{
+    actor_t *actor = op->shed->table->actor;
+    const backend_config_t *config =
+        server_config_backend(actor_config(actor), op->shed->record.backend);
+    ev_timer_init(&op->patience, on_patience_over, (double)config->stop_timeout_ms / SECOND_MS, 0);
+    op->patience.data = op;
+    ev_timer_start(actor_loop(actor), &op->patience);
+}
+
 void shed_submit(shed_t *shed, op_kind_t kind, request_t *request, wanted_t *wanted)
 {
     op_t *current = zlist_head(shed->ops);
@@ -303,6 +326,8 @@ void shed_submit(shed_t *shed, op_kind_t kind, request_t *request, wanted_t *wan
         // then undoes itself, which counts as the work of the one delete that ended it.
         op->aborted = current->kind == OP_CREATE && !current->aborted;
         abort_op(current);
+    } else if (current->kind == OP_STOP && kind == OP_DELETE) {
+        lose_patience_later(op);
     } else if (current->usable && kind == OP_STOP) {
         // This only ends the wait for the hook; the start still succeeds.
         abort_op(current);
