@@ -144,7 +144,10 @@ static bool run_monitor(const args_t *args, err_t *err)
     autofree view_t *view = xcalloc(1, sizeof *view);
     while (fflush(stdout) == 0) {
         autojson json_t *copy = receive(tap);
-        autofree char *line = copy && args_count(args, "json") ? json_line(copy) : NULL;
+        // In ASCII, as JSON lets a guest's C1 controls stand, and terminals obey them.
+        autofree char *line = copy && args_count(args, "json")
+                                  ? json_dumps(copy, JSON_COMPACT | JSON_ENSURE_ASCII)
+                                  : NULL;
         if (line)
             puts(line);
         else if (copy)
