@@ -7,6 +7,7 @@
 #include "actors/store/layout/pins.h"
 #include "base/clock.h"
 #include "base/log.h"
+#include "base/version.h"
 
 typedef struct {
     const char *root;
@@ -215,6 +216,9 @@ json_t *catalog_inspect(const server_config_t *config, const char *name, err_t *
     }
     json_t *manifest = catalog_describe(root, &image);
     json_put_string(manifest, "backend", server_config_default_backend(config)->name);
+    // The bundled extensions come from the server, to every guest that runs its agent.
+    if (!oci_blob_is_set(&image.boot.parts[BOOT_INITRD]))
+        json_object_set_new(manifest, "shed_ext_version", json_sprintf("v%s", shed_version));
     return json_pack("{sO so}", "image", entry, "manifest", manifest);
 }
 

@@ -78,6 +78,20 @@ static void put_section(json_t *report, const char *key, const section_t *sectio
     json_object_set_new(totals, "all", usage_to_json(all));
 }
 
+// What lies in the store has been counted with its image, so only kernel_path adds to `total`.
+static void put_boot_files(json_t *report, const server_config_t *config, usage_t *total)
+{
+    autofree char *kernel = images_default_part(config, BOOT_KERNEL);
+    autofree char *initrd = images_default_part(config, BOOT_INITRD);
+    const char *fallback = server_config_default_backend(config)->kernel_path;
+    if (kernel)
+        json_object_set_new(report, "kernel", usage_entry(kernel, "kernel", &(usage_t){0}));
+    else if (fallback && path_exists(fallback))
+        json_object_set_new(report, "kernel", usage_entry(fallback, "kernel", total));
+    if (initrd)
+        json_object_set_new(report, "initrd", usage_entry(initrd, "initrd", &(usage_t){0}));
+}
+
 static json_t *begin_report(const server_config_t *config, const char *backend)
 {
     json_t *report = json_object();
@@ -111,6 +125,7 @@ json_t *task_df(actor_t *worker, const msg_t *order, err_t *err)
     if (!orphans_visit(config, add_orphan, &orphans, err))
         json_array_append_new(json_object_get(report, "notes"),
                               json_sprintf("orphans may be missing: %s", err->text));
+    put_boot_files(report, config, &images.total);
     put_section(report, "images", &images);
     put_section(report, "sheds", &sheds);
     put_section(report, "snapshots", &snapshots);

@@ -35,6 +35,20 @@ bool images_are_whole(const server_config_t *config, const char *digest)
     return layout_is_whole(root, digest);
 }
 
+char *images_default_part(const server_config_t *config, boot_part_t part)
+{
+    const char *root = config->images_dir;
+    const backend_config_t *block = server_config_default_backend(config);
+    autoimage image_t image = {0};
+    const oci_blob_t *blob = &image.boot.parts[part];
+    err_t missing;
+    return catalog_find(root, backend_config_image(block, block->default_image), &image,
+                        &missing) &&
+                   oci_blob_is_set(blob) && layout_check_blob(root, blob, &missing)
+               ? layout_blob_path(root, &blob->sum)
+               : NULL;
+}
+
 static void pass_end(pass_t *self)
 {
     free(self->root);

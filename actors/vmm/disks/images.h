@@ -2,12 +2,15 @@
 #pragma once
 
 #include "actors/vmm/disks/usage.h"
+#include "proto/oci.h"
 #include "proto/server_config.h"
 
 // Keeps an image from being pruned until the descriptor is closed. -1 if there is no such image.
 int images_hold(const server_config_t *config, const char *digest);
 // Whether a shed could boot from it.
 bool images_are_whole(const server_config_t *config, const char *digest);
+// The file of one of the default image's parts, or NULL if the store does not have that.
+char *images_default_part(const server_config_t *config, boot_part_t part);
 
 // The `images` of a df report. Each blob counts once, in them and in `total`.
 json_t *images_usage(const server_config_t *config, usage_t *total, err_t *err);
