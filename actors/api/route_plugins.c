@@ -73,11 +73,6 @@ static bool read_response(const buf_t *body, const char *namespace, envelope_t *
                      "the envelope needs shed.name; copy it from the request"));
 }
 
-static void answer_delivered(exchange_t *exchange, UNUSED msg_t *reply)
-{
-    exchange_answer(exchange, 204, NULL);
-}
-
 void route_plugin_respond(exchange_t *exchange)
 {
     err_t err;
@@ -97,5 +92,5 @@ void route_plugin_respond(exchange_t *exchange)
                  MSG(bus_respond, .shed = response.shed.name, .namespace = namespace,
                      .in_reply_to = response.in_reply_to, .final = response.final,
                      .envelope = {text, strlen(text)}),
-                 TIMEOUT_QUICK_MS, answer_delivered);
+                 TIMEOUT_QUICK_MS, route_answer_nothing);
 }
