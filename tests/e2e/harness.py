@@ -16,6 +16,8 @@ import msgpack
 import yaml
 import zmq
 
+import openapi
+
 ROOT = pathlib.Path(__file__).resolve().parents[2]
 BIN = pathlib.Path(os.environ.get("SHED_BIN_DIR", ROOT / "build/bin")).resolve()
 CACHE = os.environ.get("SHED_CACHE_DIR", os.path.expanduser("~/.cache/shed"))
@@ -210,12 +212,14 @@ class Server:
         return connection
 
     def api(self, method, path, body=None, headers=None):
+        """Fails on a response that docs/openapi.yaml does not allow."""
         connection = self.open(method, path, body, headers)
         try:
             response = connection.getresponse()
             content = response.read()
         finally:
             connection.close()
+        openapi.check(method, path, response.status, response.headers["Content-Type"], content)
         is_json = response.headers["Content-Type"] == "application/json"
         return Response(response.status, response.headers, content,
                         json.loads(content) if is_json else None)
