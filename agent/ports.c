@@ -2,13 +2,11 @@
 // watches. They begin with the listeners, so open connections add nothing to the cost.
 #include "agent/ports.h"
 
-#include <arpa/inet.h>
-#include <netinet/tcp.h>
-#include <stdio.h>
 #include <string.h>
 #include <sys/queue.h>
 
 #include "agent/loopback.h"
+#include "agent/tcp_table.h"
 #include "proto/proxy.h"
 
 #define SCAN_S 0.5
@@ -23,35 +21,14 @@ static LIST_HEAD(, watcher) watchers;
 static ev_timer scanner;
 static port_set_t latest;
 
-// The address is one or four words in hex, each in the machine's byte order.
-static bool is_reachable(const char *hex)
-{
-    struct in6_addr address = {0};
-    size_t words = strlen(hex) / 8;
-    for (size_t i = 0; i < words; i++) {
-        char word[9] = {0};
-        memcpy(word, hex + 8 * i, 8);
-        address.s6_addr32[4 - words + i] = (uint32_t)strtoul(word, NULL, 16);
-    }
-    if (words == 4 && !IN6_IS_ADDR_V4MAPPED(&address))
-        return IN6_IS_ADDR_UNSPECIFIED(&address) || IN6_IS_ADDR_LOOPBACK(&address);
-    return address.s6_addr32[3] == INADDR_ANY || address.s6_addr32[3] == htonl(INADDR_LOOPBACK);
-}
-
 static void scan_table(const char *path, port_set_t *found)
 {
     FILE *table = fopen(path, "re");
     if (!table)
         return;
-    for (char line[256], address[33], port[5], state[3]; fgets(line, sizeof line, table);) {
-        if (sscanf(line, " %*[0-9]: %32[0-9A-F]:%4s %*s %2s", address, port, state) != 3)
-            continue;
-        if (strtol(state, NULL, 16) != TCP_LISTEN)
-            break;
-        uint16_t number = (uint16_t)strtoul(port, NULL, 16);
-        if (is_reachable(address) && !loopback_is_own(number))
-            port_set_add(found, number);
-    }
+    for (uint16_t port; tcp_table_next(table, &port);)
+        if (!loopback_is_own(port))
+            port_set_add(found, port);
     fclose(table);
 }
 

@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "actors/store/tool/challenge.h"
 #include "actors/store/tool/login.h"
 #include "actors/store/tool/report.h"
 #include "base/clock.h"
@@ -146,28 +147,6 @@ static bool persist(registry_t *self, const fetch_t *fetch, const char *trusted,
         if (!report_pause(pause_ms, err))
             return false;
     }
-}
-
-// The value of NAME=VALUE or NAME="VALUE" in a challenge, or NULL.
-static char *challenge_value(const char *challenge, const char *name)
-{
-    for (const char *at = challenge + strcspn(challenge, " "); *(at += strspn(at, " ,"));) {
-        size_t length = strcspn(at, "= ,");
-        bool wanted = length == strlen(name) && strncasecmp(at, name, length) == 0;
-        at += length;
-        if (*at != '=')
-            continue;
-        bool quoted = *++at == '"';
-        autobuf buf_t value = {0};
-        for (at += quoted; *at && *at != (quoted ? '"' : ','); at++) {
-            at += *at == '\\' && at[1];
-            buf_append(&value, at, 1);
-        }
-        at += *at == '"';
-        if (wanted)
-            return buf_take(&value);
-    }
-    return NULL;
 }
 
 static void add_parameter(buf_t *form, const char *name, const char *value)
