@@ -3,6 +3,7 @@ project(shed VERSION 0.1.0 LANGUAGES C)
 
 option(SHED_SANITIZE "Build the host's programs and the unit tests with ASan and UBSan" OFF)
 option(SHED_SANITIZE_THREADS "Build them with TSan instead" OFF)
+option(SHED_FUZZ "Build only the fuzz targets, with clang" OFF)
 option(SHED_TESTS "Build the tests" ON)
 
 include(cmake/toolchain.cmake)
@@ -10,6 +11,11 @@ include(cmake/systems.cmake)
 include(cmake/libraries.cmake)
 include(cmake/install.cmake)
 include(cmake/rooms.cmake)
+
+if(SHED_FUZZ)
+  add_subdirectory(tests/fuzz)
+  return()
+endif()
 
 add_subdirectory(base)
 add_subdirectory(proto)

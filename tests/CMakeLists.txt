@@ -1,5 +1,6 @@
 add_subdirectory(unit)
 add_subdirectory(twins)
+add_subdirectory(fuzz)
 
 # Debian's Python, as that is the one its packages are installed for.
 find_program(SHED_PYTHON python3 HINTS /usr/bin NO_CACHE REQUIRED)
