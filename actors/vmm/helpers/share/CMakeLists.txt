@@ -1,2 +1,2 @@
-shed_room(shed_share shed_base PkgConfig::libseccomp)
+shed_room(shed_share shed_confine PkgConfig::libseccomp)
 shed_program(shed-share shed_share)

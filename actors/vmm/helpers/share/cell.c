@@ -14,7 +14,8 @@
 #include "actors/vmm/helpers/share/owner.h"
 
 enum {
-    FCHMODAT2 = 452 // on every processor; older headers lack it
+    FCHMODAT2 = 452, // on every processor; older headers lack it
+    FILE_POWERS = 2, // the first of `capabilities`
 };
 
 // They count only in this user namespace, and so only over the owner's files. The last two are for
@@ -23,7 +24,7 @@ static const unsigned capabilities[] = {CAP_DAC_OVERRIDE, CAP_FOWNER, CAP_SYS_AD
 
 // These succeed and do nothing, so whoever writes in the guest writes as the owner.
 static const int ignored_calls[] = {SCMP_SYS(setresuid), SCMP_SYS(setresgid), SCMP_SYS(setgroups),
-                                    SCMP_SYS(fchownat), SCMP_SYS(fchown)};
+                                    SCMP_SYS(fchownat),  SCMP_SYS(fchown),    SCMP_SYS(lchown)};
 
 // The filter cannot read these calls' arguments, or they would set file capabilities.
 static const int absent_calls[] = {SCMP_SYS(openat2),   SCMP_SYS(io_uring_setup),
@@ -50,19 +51,26 @@ static bool mount_source(bool readonly, err_t *err)
            err_errno(err, "cannot mount it in a user namespace");
 }
 
-static bool become_owner(err_t *err)
+// Keeps the first `count` capabilities, also across an exec.
+static bool keep_powers(size_t count)
 {
     struct __user_cap_header_struct header = {.version = _LINUX_CAPABILITY_VERSION_3};
     struct __user_cap_data_struct sets[_LINUX_CAPABILITY_U32S_3] = {0};
-    for (size_t i = 0; i < ARRAY_LEN(capabilities); i++)
+    for (size_t i = 0; i < count; i++)
         sets[0].permitted |= 1U << capabilities[i];
     sets[0].effective = sets[0].inheritable = sets[0].permitted;
-    bool done = setresgid(GUEST_USER_ID, GUEST_USER_ID, GUEST_USER_ID) == 0 &&
-                setresuid(GUEST_USER_ID, GUEST_USER_ID, GUEST_USER_ID) == 0 &&
-                syscall(SYS_capset, &header, sets) == 0;
-    for (size_t i = 0; done && i < ARRAY_LEN(capabilities); i++)
+    bool done = syscall(SYS_capset, &header, sets) == 0;
+    for (size_t i = 0; done && i < count; i++)
         done = prctl(PR_CAP_AMBIENT, PR_CAP_AMBIENT_RAISE, capabilities[i], 0, 0) == 0;
-    return done || err_errno(err, "cannot become its owner");
+    return done;
+}
+
+static bool become_owner(err_t *err)
+{
+    return (setresgid(GUEST_USER_ID, GUEST_USER_ID, GUEST_USER_ID) == 0 &&
+            setresuid(GUEST_USER_ID, GUEST_USER_ID, GUEST_USER_ID) == 0 &&
+            keep_powers(ARRAY_LEN(capabilities))) ||
+           err_errno(err, "cannot become its owner");
 }
 
 static bool refuse_bit(scmp_filter_ctx filter, int call, int index, unsigned bit)
@@ -99,4 +107,19 @@ static bool load_filter(bool privileged_owner, err_t *err)
 bool cell_enter(bool readonly, bool privileged_owner, err_t *err)
 {
     return become_owner(err) && mount_source(readonly, err) && load_filter(privileged_owner, err);
+}
+
+bool cell_keep_file_powers(err_t *err)
+{
+    return keep_powers(FILE_POWERS) || err_errno(err, "cannot give up capabilities");
+}
+
+// pivot_root(2) moves every process whose root or working directory is the old root.
+bool cell_seal(err_t *err)
+{
+    struct mount_attr limits = {.attr_set = MOUNT_ATTR_NOEXEC};
+    return (mount_setattr(AT_FDCWD, CELL_SOURCE, AT_RECURSIVE, &limits, sizeof limits) == 0 &&
+            chdir(CELL_SOURCE) == 0 && syscall(SYS_pivot_root, ".", ".") == 0 &&
+            umount2(".", MNT_DETACH) == 0 && chdir("/") == 0) ||
+           err_errno(err, "cannot make it the file server's root");
 }

@@ -1,4 +1,4 @@
-// shed-share: runs virtiofsd for one directory in a cell (cell.h), and lasts as long as it does.
+// shed-share: runs virtiofsd or diod for one directory in a cell (cell.h), and lasts as long as it.
 #include <fcntl.h>
 #include <grp.h>
 #include <poll.h>
@@ -10,9 +10,12 @@
 #include <sys/socket.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "actors/vmm/helpers/share/cell.h"
+#include "actors/vmm/helpers/share/diod.h"
+#include "actors/vmm/helpers/share/ninep.h"
 #include "actors/vmm/helpers/share/owner.h"
 #include "base/args.h"
 #include "base/log.h"
@@ -30,6 +33,7 @@ typedef struct {
     bool readonly;
     owner_t owner;
     const char *program;
+    const char *guest; // its address, if the program is diod
 } plan_t;
 
 // QEMU's virtiofsd, in C, and its successor in Rust spell their options differently. The first
@@ -59,6 +63,17 @@ static void raise_open_files(void)
         setrlimit(RLIMIT_NOFILE, &(struct rlimit){limit.rlim_max, limit.rlim_max});
 }
 
+static bool serve_9p(const plan_t *plan, err_t *err)
+{
+    // Or the C library would look for the time zone among the guest's files.
+    setenv("TZ", "UTC0", 1);
+    tzset();
+    autoclose int server = diod_start(plan->program, err);
+    if (server >= 0)
+        ninep_relay(LISTENER_FD, plan->guest, server, err);
+    return false;
+}
+
 // `parent` gets a byte once the ids are mapped, and closes when the parent ends.
 static bool serve(const plan_t *plan, int parent, err_t *err)
 {
@@ -67,13 +82,15 @@ static bool serve(const plan_t *plan, int parent, err_t *err)
         return err_set(err, "its owner was not mapped");
     autostrv strv_t argv = {0};
     if (!cell_enter(plan->readonly, owner_is_privileged(&plan->owner), err) ||
-        !write_command(plan->program, &argv, err))
+        (!plan->guest && !write_command(plan->program, &argv, err)))
         return false;
     if (prctl(PR_SET_PDEATHSIG, SIGKILL) != 0 || poll(&(struct pollfd){parent, POLLIN, 0}, 1, 0))
         return err_set(err, "shed-share has ended");
     sigset_t none;
     sigemptyset(&none);
     sigprocmask(SIG_SETMASK, &none, NULL);
+    if (plan->guest)
+        return serve_9p(plan, err);
     // The server's environment may hold secrets.
     execve(plan->program, argv.items, (char *const[]){NULL});
     return err_errno(err, "cannot run %s", plan->program);
@@ -86,7 +103,7 @@ static bool await_exit(pid_t child, const sigset_t *awaited, err_t *err)
     while (waitpid(child, &status, WNOHANG) == 0)
         if (sigwaitinfo(awaited, NULL) == SIGTERM)
             told = kill(child, SIGKILL) == 0;
-    return told || status == 0 || err_set(err, "virtiofsd ended with wait status %d", status);
+    return told || status == 0 || err_set(err, "its file server ended with wait status %d", status);
 }
 
 // Only the working directory is carried into a new mount namespace, so the source goes that way.
@@ -122,7 +139,9 @@ static bool supervise(const plan_t *plan, int source, err_t *err)
 static bool run(const args_t *args, err_t *err)
 {
     const char *path = args_operand(args, 1);
-    plan_t plan = {.readonly = args_count(args, "readonly"), .program = args_operand(args, 0)};
+    plan_t plan = {.readonly = args_count(args, "readonly"),
+                   .program = args_operand(args, 0),
+                   .guest = args_value(args, "9p-for")};
     autoclose int source = owner_open(path, &plan.owner, err);
     if (source < 0)
         return false;
@@ -137,11 +156,12 @@ static bool run(const args_t *args, err_t *err)
 
 static const args_command_t command = {
     .name = "shed-share",
-    .operands = "VIRTIOFSD DIR",
+    .operands = "FILE_SERVER DIR",
     .summary = "Share one directory with a VM, as its owner",
-    .details = "shed-server runs this for each directory of a qemu shed. Descriptor 3 is the\n"
-               "listening socket that QEMU calls.",
-    .flags = ARGS_FLAGS({"readonly", 0, NULL, "Refuse every change"}),
+    .details = "shed-server runs this for each directory of a qemu or firecracker shed.\n"
+               "Descriptor 3 is the listening socket that QEMU or the guest calls.",
+    .flags = ARGS_FLAGS({"readonly", 0, NULL, "Refuse every change"},
+                        {"9p-for", 0, "ADDRESS", "Run diod, not virtiofsd, for this caller alone"}),
     .run = run,
 };
 
