@@ -95,7 +95,7 @@ bool base_provide(actor_t *worker, const ensure_t *job, image_t *image, err_t *e
     autolabel label_t tag = {0};
     bool usable = label_read_tag(job->images_dir, BASE_IMAGE, &tag, err) &&
                   layout_open(job->images_dir, &tag.manifest, image, err);
-    autosource source_t *source = source_find(job->recipe, err);
+    autosource source_t *source = source_find(&product_base, job->recipe, err);
     // A tag with no origin was set by a person, whose choice stands.
     if (usable && (!tag.origin || (source && str_equal(tag.origin, source->key))))
         return true;
@@ -114,6 +114,6 @@ bool base_provide_kernel(actor_t *worker, const ensure_t *job, image_t *image, e
         return false;
     if (oci_blob_is_set(&image->manifest.boot.parts[BOOT_MODULES]))
         return true;
-    autosource source_t *source = source_find(job->recipe, err);
+    autosource source_t *source = source_find(&product_base, job->recipe, err);
     return source && renew(worker, job, source, NULL, image, err);
 }

@@ -142,10 +142,11 @@ static double last_use(actor_t *worker, const char *key)
     return (double)status.st_mtim.tv_sec + (double)status.st_mtim.tv_nsec / 1e9;
 }
 
-static const char *choose_spare(actor_t *worker, const strv_t *keys, const char *current)
+static const char *choose_spare(actor_t *worker, const strv_t *keys, const char *current,
+                                double since)
 {
     const char *spare = NULL;
-    double newest = (double)time(NULL) - SPARE_KEPT_SECONDS;
+    double newest = since;
     for (size_t i = 0; i < keys->count; i++) {
         const char *key = keys->items[i];
         double used = last_use(worker, key);
@@ -162,7 +163,8 @@ static void sweep_others(actor_t *worker, const char *current)
 {
     autostrv strv_t keys = {0};
     cache_list(worker, &keys);
-    const char *spare = choose_spare(worker, &keys, current);
+    const char *spare =
+        choose_spare(worker, &keys, current, (double)time(NULL) - SPARE_KEPT_SECONDS);
     for (size_t i = 0; i < keys.count; i++) {
         err_t ignored;
         const char *key = keys.items[i];
@@ -209,7 +211,7 @@ static bool make_entry(actor_t *worker, const source_t *source, err_t *err)
     if (!mkdtemp(draft))
         return err_errno(err, "cannot make the directory %s", draft);
     if (source_produce(worker, source, draft, log_path, err)) {
-        worker_say(worker, "Computing the base image's digests");
+        worker_say(worker, "Computing %s's digests", source->product->name);
         if (seal_draft(draft, err) && file_rename(draft, folder, err))
             return true;
     }
@@ -217,16 +219,34 @@ static bool make_entry(actor_t *worker, const source_t *source, err_t *err)
     return false;
 }
 
+// Leaves `err` alone.
+static cache_entry_t *open_earlier(actor_t *worker, const source_t *source, const err_t *err)
+{
+    autostrv strv_t keys = {0};
+    cache_list(worker, &keys);
+    const char *newest = choose_spare(worker, &keys, source->key, 0);
+    cache_entry_t *entry = newest ? cache_open(worker, newest, &(err_t){0}) : NULL;
+    if (entry)
+        worker_warn(worker, "%s. Using the earlier one", err->text);
+    return entry;
+}
+
 cache_entry_t *cache_provide(actor_t *worker, const source_t *source, err_t *err)
 {
     autoclose int lock = lock_entry(worker, source->key, err);
     if (lock < 0)
         return NULL;
-    // Before the build, which may need the room.
+    bool keep_earlier = source->product->stands_in;
     discard_drafts(worker, source->key);
-    sweep_others(worker, source->key);
+    if (!keep_earlier) // before the build, which may need the room
+        sweep_others(worker, source->key);
     cache_entry_t *entry = open_locked(worker, source->key, &lock, err);
     if (!entry && make_entry(worker, source, err))
         entry = open_locked(worker, source->key, &lock, err);
+    fd_close(&lock);
+    if (keep_earlier && entry)
+        sweep_others(worker, source->key);
+    else if (keep_earlier && !worker_cancelled(worker))
+        entry = open_earlier(worker, source, err);
     return entry;
 }

@@ -1,11 +1,11 @@
-// The base images in <cache_dir>/base, which all of a user's servers share.
+// The base images and 9P kernels in <cache_dir>/base, which all of a user's servers share.
 //
 //     KEY/        an entry: a source's three files, read-only, and their digests in image.json
 //     KEY.lock    held to make, import or remove the entry
 //     KEY.log     of the last build
 //     KEY.XXXXXX  an entry that is being made; one rename puts it in place
 //
-// No shed refers to anything in here.
+// No stopped shed refers to anything in here.
 #pragma once
 
 #include "actors/store/source.h"
@@ -20,7 +20,8 @@ typedef struct {
 #define autoentry __attribute__((cleanup(cache_close)))
 
 // Opens the entry of a source, making it first if it is missing or damaged. It also clears away
-// what killed builds left, and the entries that this one supersedes.
+// what killed builds left, and the entries that this one supersedes. If the product allows, one of
+// those stands in for an entry that cannot be made, with a warning.
 cache_entry_t *cache_provide(actor_t *worker, const source_t *source, err_t *err);
 cache_entry_t *cache_open(actor_t *worker, const char *key, err_t *err);
 void cache_close(cache_entry_t **entry);

@@ -4,6 +4,7 @@
 
 #include "actors/runtime/worker.h"
 #include "actors/store/base.h"
+#include "actors/store/cache.h"
 #include "actors/store/layout/labels.h"
 #include "actors/store/transfer.h"
 #include "base/text.h"
@@ -123,12 +124,24 @@ static bool check_mountable(actor_t *worker, const ensure_t *self, err_t *err)
                     self->ref, digest.text);
 }
 
+// It is used from the cache, which keeps the latest even when another version of shed sweeps.
+static bool find_9p_kernel(actor_t *worker, ensure_t *self, err_t *err)
+{
+    autosource source_t *source = source_find(&product_9p_kernel, self->recipe, err);
+    autoentry cache_entry_t *entry = source ? cache_provide(worker, source, err) : NULL;
+    for (boot_part_t part = 0; entry && part < BASE_PARTS; part++)
+        self->kernel_files[part] = xstrdup(entry->files[part]);
+    return entry;
+}
+
 void ensure_run(actor_t *worker, void *job)
 {
     ensure_t *self = job;
     err_t *err = &self->err;
-    self->succeeded = find(worker, self, err) && check_platform(self, err) &&
-                      check_mountable(worker, self, err) && lend_kernel(worker, self, err);
+    self->succeeded = self->kernel_9p ? find_9p_kernel(worker, self, err)
+                                      : find(worker, self, err) && check_platform(self, err) &&
+                                            check_mountable(worker, self, err) &&
+                                            lend_kernel(worker, self, err);
     // Whoever still waits did not cancel.
     if (!self->succeeded && worker_cancelled(worker))
         err_code(err, ERR_SHUTTING_DOWN, "the server is shutting down");

@@ -11,7 +11,6 @@
 #include "base/proc.h"
 #include "base/text.h"
 
-#define PREBUILT_VARIABLE "SHED_BASE_IMAGE_DIR"
 #define PROGRESS_PREFIX "progress: "
 
 enum {
@@ -25,6 +24,22 @@ const char *const source_files[BASE_PARTS] = {
     [BOOT_LOWER] = "rootfs.erofs",
     [BOOT_KERNEL] = "vmlinux",
     [BOOT_MODULES] = "modules.cpio",
+};
+
+const product_t product_base = {
+    .name = "the base image",
+    .variable = "SHED_BASE_IMAGE_DIR",
+    .prefix = "",
+    .news = "Building the base image, which is done once and takes a minute or more",
+};
+
+const product_t product_9p_kernel = {
+    .name = "the 9P kernel",
+    .variable = "SHED_9P_KERNEL_DIR",
+    .option = "--9p-kernel",
+    .prefix = "9p-",
+    .news = "Fetching a kernel with 9P for mounted directories, which is done once",
+    .stands_in = true,
 };
 
 typedef struct {
@@ -42,15 +57,16 @@ bool source_check_file(const char *path, struct stat *status, err_t *err)
 }
 
 // Stands in for a hash of the files themselves, which would take a second on every create.
-static bool fingerprint_folder(const char *folder, sha256_t *sum, err_t *err)
+static bool fingerprint_folder(const source_t *source, sha256_t *sum, err_t *err)
 {
     autobuf buf_t facts = {0};
     for (boot_part_t part = 0; part < BASE_PARTS; part++) {
-        autofree char *path = path_join(folder, source_files[part]);
+        autofree char *path = path_join(source->folder, source_files[part]);
         struct stat status;
         if (!source_check_file(path, &status, err))
-            return err_wrap(err, PREBUILT_VARIABLE " must name a folder with %s, %s and %s",
-                            source_files[0], source_files[1], source_files[2]);
+            return err_wrap(err, "%s must name a folder with %s, %s and %s",
+                            source->product->variable, source_files[0], source_files[1],
+                            source_files[2]);
         buf_printf(&facts, "%s %" PRIu64 " %" PRId64 " %" PRId64 ".%09ld\n", path,
                    (uint64_t)status.st_ino, (int64_t)status.st_size, (int64_t)status.st_mtim.tv_sec,
                    status.st_mtim.tv_nsec);
@@ -62,17 +78,18 @@ static bool fingerprint_folder(const char *folder, sha256_t *sum, err_t *err)
 static char *current_key(const source_t *source, err_t *err)
 {
     sha256_t sum;
-    if (source->folder ? !fingerprint_folder(source->folder, &sum, err)
+    if (source->folder ? !fingerprint_folder(source, &sum, err)
                        : !sha256_file(source->program, &sum, err))
         return NULL;
-    return xasprintf("%s-%s-%.*s", source->folder ? "prebuilt" : "built", oci_architecture,
-                     KEY_DIGITS, sum.hex);
+    return xasprintf("%s%s-%s-%.*s", source->product->prefix, source->folder ? "prebuilt" : "built",
+                     oci_architecture, KEY_DIGITS, sum.hex);
 }
 
-source_t *source_find(const char *program, err_t *err)
+source_t *source_find(const product_t *product, const char *program, err_t *err)
 {
     source_t *source = xcalloc(1, sizeof *source);
-    const char *prebuilt = getenv(PREBUILT_VARIABLE);
+    source->product = product;
+    const char *prebuilt = getenv(product->variable);
     if (str_empty(prebuilt))
         source->program = program ? xstrdup(program) : proc_find_own("shed-build-base", err);
     else
@@ -97,6 +114,8 @@ void source_destroy(source_t **source)
 bool source_is_key(const char *text)
 {
     const char *hash = strrchr(text, '-');
+    if (str_starts(text, product_9p_kernel.prefix))
+        text += strlen(product_9p_kernel.prefix);
     return (str_starts(text, "built-") || str_starts(text, "prebuilt-")) &&
            strlen(hash + 1) == KEY_DIGITS;
 }
@@ -138,17 +157,19 @@ static bool check_results(const char *folder, err_t *err)
 
 // Runs the program beside a watcher that ends its process group when our end of a pipe closes, so
 // that a server that is killed leaves no build running.
-static bool run_tethered(const char *program, const char *folder, const proc_watch_t *watch,
+static bool run_tethered(const source_t *source, const char *folder, const proc_watch_t *watch,
                          err_t *err)
 {
     static const char tether[] =
-        "{ read -r _ <&3; kill -TERM 0; } >/dev/null 2>&1 & exec \"$0\" \"$1\" 3<&-";
+        "{ read -r _ <&3; kill -TERM 0; } >/dev/null 2>&1 & exec \"$0\" \"$@\" 3<&-";
+    const char *program = source->program, *option = source->product->option;
     int ends[2];
     if (pipe2(ends, O_CLOEXEC) != 0)
         return err_errno(err, "cannot run %s", program);
     autoclose int theirs = ends[0];
     autoclose int ours = ends[1];
-    const proc_spec_t spec = {.argv = STRINGS("sh", "-c", tether, program, folder),
+    const proc_spec_t spec = {.argv = STRINGS("sh", "-c", tether, program, option ? option : folder,
+                                              option ? folder : NULL),
                               .fds = {theirs}};
     if (proc_run(&spec, watch, err))
         return true;
@@ -156,30 +177,30 @@ static bool run_tethered(const char *program, const char *folder, const proc_wat
     return str_starts(err->text, "sh ") && err_set(err, "%s%s", program, err->text + strlen("sh"));
 }
 
-static bool run_build(actor_t *worker, const char *program, const char *folder,
+static bool run_build(actor_t *worker, const source_t *source, const char *folder,
                       const char *log_path, err_t *err)
 {
     autoclose int log = open(log_path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
     if (log < 0)
         return err_errno(err, "cannot write %s", log_path);
-    log_info("building the base image; its log is %s", log_path);
-    worker_say(worker, "Building the base image, which is done once and takes a minute or more");
+    log_info("building %s; its log is %s", source->product->name, log_path);
+    worker_say(worker, "%s", source->product->news);
     build_t build = {.worker = worker, .log = log};
     const proc_watch_t watch = {
         .timeout_ms = BUILD_MS, .on_line = on_line, .cancelled = is_cancelled, .context = &build};
-    return (run_tethered(program, folder, &watch, err) && check_results(folder, err)) ||
-           err_wrap(err, "cannot build the base image (the log is %s)", log_path);
+    return (run_tethered(source, folder, &watch, err) && check_results(folder, err)) ||
+           err_wrap(err, "cannot build %s (the log is %s)", source->product->name, log_path);
 }
 
 // Not hard links: whoever then wrote over the originals would change the disks of existing sheds.
-static bool copy_prebuilt(actor_t *worker, const char *prebuilt, const char *folder, err_t *err)
+static bool copy_prebuilt(actor_t *worker, const source_t *source, const char *folder, err_t *err)
 {
-    worker_say(worker, "Copying the base image from %s", prebuilt);
+    worker_say(worker, "Copying %s from %s", source->product->name, source->folder);
     for (boot_part_t part = 0; part < BASE_PARTS; part++) {
-        autofree char *from = path_join(prebuilt, source_files[part]);
+        autofree char *from = path_join(source->folder, source_files[part]);
         autofree char *to = path_join(folder, source_files[part]);
         if (!copy_file(worker, from, to, err))
-            return err_wrap(err, "cannot copy the base image");
+            return err_wrap(err, "cannot copy %s", source->product->name);
     }
     return true;
 }
@@ -187,11 +208,11 @@ static bool copy_prebuilt(actor_t *worker, const char *prebuilt, const char *fol
 bool source_produce(actor_t *worker, const source_t *source, const char *folder,
                     const char *log_path, err_t *err)
 {
-    if (source->folder ? !copy_prebuilt(worker, source->folder, folder, err)
-                       : !run_build(worker, source->program, folder, log_path, err))
+    if (source->folder ? !copy_prebuilt(worker, source, folder, err)
+                       : !run_build(worker, source, folder, log_path, err))
         return false;
     autofree char *key = current_key(source, err);
     return str_equal(key, source->key) ||
-           err_set(err, "%s changed while the base image was made from it; try again",
-                   source->folder ? source->folder : source->program);
+           err_set(err, "%s changed while %s was made from it; try again",
+                   source->folder ? source->folder : source->program, source->product->name);
 }

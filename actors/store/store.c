@@ -27,6 +27,8 @@ static void job_destroy(job_t **job)
     zlistx_destroy(&(*job)->requests);
     free((*job)->ensure.ref);
     image_free(&(*job)->ensure.image);
+    for (boot_part_t part = 0; part < BASE_PARTS; part++)
+        free((*job)->ensure.kernel_files[part]);
     free((*job)->key);
     free((*job)->latest);
     free_at(job);
@@ -50,6 +52,12 @@ static void answer(const job_t *job, request_t *request)
     request_resume(request);
     if (!ensure->succeeded) {
         request_error(request, &ensure->err);
+        return;
+    }
+    if (ensure->kernel_9p) {
+        char *const *files = ensure->kernel_files;
+        request_reply(request, MSG(image_ready, .lower = files[BOOT_LOWER],
+                                   .kernel = files[BOOT_KERNEL], .modules = files[BOOT_MODULES]));
         return;
     }
     int hold = fcntl(ensure->image.hold, F_DUPFD_CLOEXEC, 3);
@@ -129,8 +137,10 @@ static void on_image_ensure(store_t *self, request_t *request, const msg_image_e
     const backend_config_t *block = ensure->backend ? server_config_backend(config, ensure->backend)
                                                     : server_config_default_backend(config);
     const char *ref = backend_config_image(block, ensure->ref ? ensure->ref : "");
-    const ensure_t wanted = {.block = block, .needs_kernel = ensure->needs_kernel};
-    autofree char *key = xasprintf("%p %d %s", (const void *)block, wanted.needs_kernel, ref);
+    const ensure_t wanted = {
+        .block = block, .needs_kernel = ensure->needs_kernel, .kernel_9p = ensure->kernel_9p};
+    autofree char *key =
+        xasprintf("%p %d %d %s", (const void *)block, wanted.needs_kernel, wanted.kernel_9p, ref);
     job_t *job = zhashx_lookup(self->jobs, key);
     if (!job && !(job = job_start(self, key, ref, &wanted, &err))) {
         request_error(request, &err);
