@@ -135,6 +135,8 @@ void boot_run(void)
     // Until there is a lease, this stands in place of whatever resolver the image names.
     const char *dns = cmdline.dhcp ? "127.0.0.1" : cmdline.dns;
     if (init_prepare(cmdline.name ? cmdline.name : "shed", cmdline.id, dns, &err)) {
+        if (cmdline.modules && !disks_mount_modules(cmdline.modules, &err))
+            log_warn("%s", err.text);
         if (network > 0)
             waitpid(network, NULL, 0);
         if (cmdline.dhcp)

@@ -42,6 +42,8 @@ cmdline_t cmdline_parse(char *text)
             cmdline.upper = value;
         else if (str_equal(key, "shed.lower"))
             cmdline.lower = value;
+        else if (str_equal(key, "shed.modules"))
+            cmdline.modules = value;
         else if (str_equal(key, "shed.mtu") && text_to_int(value, 68, 65535, &mtu))
             cmdline.mtu = (int)mtu;
         else if (str_equal(key, "shed.shares"))

@@ -6,6 +6,7 @@
 // Each is NULL or 0 if it was not given.
 typedef struct {
     const char *name, *id, *upper, *lower;
+    const char *modules; // a disk with the kernel's modules, if the image has another kernel's
     int mtu;
     bool shares;      // whether it mounts host directories
     bool pci;         // whether its devices and console are on PCI

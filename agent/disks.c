@@ -4,6 +4,7 @@
 #include <string.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
+#include <sys/utsname.h>
 #include <unistd.h>
 
 #include "base/clock.h"
@@ -75,4 +76,15 @@ bool disks_enter_root(const char *lower, const char *upper, err_t *err)
     return (chdir("/new") == 0 && mount(".", "/", NULL, MS_MOVE, NULL) == 0 && chroot(".") == 0 &&
             chdir("/") == 0) ||
            fail(err, BOOT_SWITCH_ROOT, "switch to", "the new root");
+}
+
+bool disks_mount_modules(const char *device, err_t *err)
+{
+    struct utsname kernel;
+    uname(&kernel);
+    autofree char *path = xasprintf("/lib/modules/%s", kernel.release);
+    mkdir("/lib", 0755);
+    mkdir("/lib/modules", 0755);
+    return mount_at(path, device, "erofs", MS_RDONLY, NULL) ||
+           err_errno(err, "cannot mount the kernel's modules at %s", path);
 }

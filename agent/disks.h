@@ -18,3 +18,5 @@ typedef enum {
 // Mounts the two devices, either of which may be NULL if it was not named, and makes their overlay
 // the caller's root.
 bool disks_enter_root(const char *lower, const char *upper, err_t *err);
+// Mounts an erofs of the running kernel's modules where modprobe looks for them.
+bool disks_mount_modules(const char *device, err_t *err);

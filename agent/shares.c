@@ -1,17 +1,26 @@
 #include "agent/shares.h"
 
+#include <arpa/inet.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <netinet/tcp.h>
 #include <string.h>
 #include <sys/mount.h>
+#include <sys/socket.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include "agent/account.h"
-#include "agent/fuse.h"
 #include "base/file.h"
+#include "base/text.h"
 
 #define PROBLEM_MAX (4 * KIB)
+// The Go shed's, and the least cache under which a file can be mapped for writing.
+#define OPTIONS_9P "trans=fd,rfdno=%d,wfdno=%d,version=9p2000.L,msize=1048576,cache=mmap"
+
+enum {
+    CALL_RETRIES = 3 // 15 s in all
+};
 
 // A folder made in the user's home is the user's, so that ~/.config stays usable beside a mount at
 // ~/.config/gh.
@@ -34,12 +43,37 @@ static bool make_target(const char *target, err_t *err)
     return made;
 }
 
+// `address` is "a.b.c.d:port".
+static int call_server(const char *address, err_t *err)
+{
+    autofree char *host = xstrdup(address ? address : "");
+    char *rest = host;
+    struct sockaddr_in place = {.sin_family = AF_INET};
+    int64_t port;
+    if (inet_pton(AF_INET, strsep(&rest, ":"), &place.sin_addr) != 1 || !rest ||
+        !text_to_int(rest, 1, UINT16_MAX, &port)) {
+        err_set(err, "a 9p mount needs an IPv4 address and a port");
+        return -1;
+    }
+    place.sin_port = htons((uint16_t)port);
+    autoclose int link = socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (link < 0 || setsockopt(link, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int)) != 0 ||
+        setsockopt(link, IPPROTO_TCP, TCP_SYNCNT, &(int){CALL_RETRIES}, sizeof(int)) != 0 ||
+        connect(link, (struct sockaddr *)&place, sizeof place) != 0) {
+        err_errno(err,
+                  "cannot reach its file server at %s (the host's firewall must let the bridge in)",
+                  address);
+        return -1;
+    }
+    return fd_take(&link);
+}
+
 bool shares_mount(const json_t *request, err_t *err)
 {
     const char *type = json_get_string(request, "type"), *tag = json_get_string(request, "tag");
     const char *target = json_get_string(request, "target");
-    bool bind = str_equal(type, "bind"), fuse = str_equal(type, "fuse");
-    if ((!bind && !fuse && !str_equal(type, "virtiofs")) || str_empty(tag) || !target ||
+    bool bind = str_equal(type, "bind"), remote = str_equal(type, "9p");
+    if ((!bind && !remote && !str_equal(type, "virtiofs")) || str_empty(tag) || !target ||
         *target != '/')
         return err_set(err, "a mount needs a known type, a tag and an absolute target");
     autofree char *waiting = path_join(SHARES_WAITING, tag);
@@ -52,9 +86,11 @@ bool shares_mount(const json_t *request, err_t *err)
     unsigned long flags = MS_NOSUID | MS_NODEV;
     if (json_is_true(json_object_get(request, "readonly")))
         flags |= MS_RDONLY;
-    if (fuse)
-        return fuse_mount(tag, target, flags, err);
-    if (mount(bind ? waiting : tag, target, type, bind ? MS_BIND : flags, NULL) == 0)
+    autoclose int link = remote ? call_server(json_get_string(request, "address"), err) : -1;
+    if (remote && link < 0)
+        return false;
+    autofree char *options = remote ? xasprintf(OPTIONS_9P, link, link) : NULL;
+    if (mount(bind ? waiting : tag, target, type, bind ? MS_BIND : flags, options) == 0)
         return true;
     return errno == ENODEV ? err_set(err, "the guest's kernel has no %s", type)
                            : err_errno(err, "cannot mount at %s", target);

@@ -9,7 +9,7 @@ set(SHED_SKIPPED_FOLDERS)
 if(SHED_POSIX)
   set(SHED_OTHER_TWIN "_linux\\.c$")
   list(APPEND SHED_SKIPPED_FOLDERS actors/vmm/container actors/vmm/firecracker actors/vmm/qemu
-       actors/vmm/helpers/fuse actors/vmm/helpers/net actors/vmm/helpers/share
+       actors/vmm/helpers/net actors/vmm/helpers/share
        actors/vmm/helpers/vsock)
   add_compile_definitions(SHED_POSIX)
   add_compile_options("SHELL:-include \"${PROJECT_SOURCE_DIR}/base/compat.h\"")

@@ -35,7 +35,7 @@ set(CPACK_DEBIAN_HOST_DESCRIPTION "The server, its helpers and the programs that
 string(JOIN ", " CPACK_DEBIAN_HOST_PACKAGE_DEPENDS "shed (= ${PROJECT_VERSION})" "${curl}"
        "libssh-4 (>= ${libssh_package})" qemu-system-x86 e2fsprogs mmdebstrap erofs-utils mount
        debian-archive-keyring)
-set(CPACK_DEBIAN_HOST_PACKAGE_RECOMMENDS "runc, uidmap, iproute2, nftables")
+set(CPACK_DEBIAN_HOST_PACKAGE_RECOMMENDS "runc, uidmap, iproute2, nftables, diod, kmod, cpio, xz-utils")
 foreach(script postinst prerm postrm)
   list(APPEND CPACK_DEBIAN_HOST_PACKAGE_CONTROL_EXTRA ${CMAKE_CURRENT_SOURCE_DIR}/debian/${script})
 endforeach()

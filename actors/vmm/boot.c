@@ -24,4 +24,6 @@ void boot_add_words(const machine_t *machine, int mtu, strv_t *words)
         strv_addf(words, "shed.mtu=%d", mtu);
     if (machine->shares.count)
         strv_add(words, "shed.shares=1");
+    if (machine->module_disk)
+        strv_add(words, "shed.modules=/dev/vdc");
 }

@@ -18,14 +18,15 @@
 // The ways in which an agent can mount a share.
 #define SHARE_VIRTIOFS "virtiofs"
 #define SHARE_BIND "bind"
-#define SHARE_FUSE "fuse" // proto/fuse_link.h
+#define SHARE_9P "9p"
 
 // A host directory that the driver offers to the guest under `tag`. Inside, the guest's user must
 // own what the directory's owner does, and a read-only one must stay so whatever the guest does.
 typedef struct {
     const host_mount_t *mount;
-    char *tag;    // also the role of its file server, if it has one
-    char *source; // resolved: a symlink in it is a guest's doing, and must not be followed
+    char *tag;     // also the role of its file server, if it has one
+    char *source;  // resolved: a symlink in it is a guest's doing, and must not be followed
+    char *address; // with SHARE_9P, the launch sets it to its file server's "address:port"
 } share_t;
 
 typedef struct {
@@ -43,9 +44,10 @@ typedef struct {
     int cpus, memory_mb;
     const char *upper, *lower; // an ext4 image and an erofs image
     const char *kernel;
-    const char *initrd;  // the image's own, to boot instead of ours; usually NULL
-    const char *modules; // a cpio archive of what that kernel must load to boot
-    int console;         // whatever is written here reaches the shed's console log
+    const char *initrd;      // the image's own, to boot instead of ours; usually NULL
+    const char *modules;     // a cpio archive of what that kernel must load to boot
+    const char *module_disk; // an erofs image of all its modules, if `lower` has another kernel's
+    int console;             // whatever is written here reaches the shed's console log
     share_list_t shares;
 } machine_t;
 

@@ -45,6 +45,22 @@ bool foreign_runs(const lifecycle_t *shed)
     return path_exists(path);
 }
 
+// That agent makes a missing target, which inside another share would change the host's directory.
+static void translate_9p(const json_t *arguments, strv_t *argv)
+{
+    static const char script[] =
+        AS_ROOT "[ -z \"$1\" ] || [ -d \"$1\" ] || { echo \"$1 does not exist\"; exit 1; }; "
+                "shift; run \"$@\"";
+    const char *target = json_get_string(arguments, "target");
+    bool make_target = json_is_true(json_object_get(arguments, "make_target"));
+    strv_extend(argv, STRINGS("/bin/sh", "-c", script, "sh", make_target ? "" : target));
+    strv_extend(argv, STRINGS("/usr/local/bin/shed-agent", "mount-9p", "--addr",
+                              json_get_string(arguments, "address"), "--target", target, "--tag",
+                              json_get_string(arguments, "tag")));
+    if (json_is_true(json_object_get(arguments, "readonly")))
+        strv_add(argv, "--readonly");
+}
+
 static bool translate(const driver_t *driver, const char *op, const json_t *arguments, strv_t *argv,
                       err_t *err)
 {
@@ -58,11 +74,8 @@ static bool translate(const driver_t *driver, const char *op, const json_t *argu
         strv_extend(
             argv, STRINGS("/bin/sh", "-c",
                           driver->survives_reboot ? AS_ROOT "run poweroff" : AS_ROOT "run reboot"));
-    } else if (str_equal(op, "mount") && str_equal(driver->share_type, SHARE_FUSE)) {
-        return err_set(err,
-                       "its image brings the Go shed's agent, which under %s mounts only by 9P, "
-                       "and this server has none; use the qemu backend, or another image",
-                       driver->name);
+    } else if (str_equal(op, "mount") && str_equal(driver->share_type, SHARE_9P)) {
+        translate_9p(arguments, argv);
     } else if (str_equal(op, "mount")) {
         static const char script[] = AS_ROOT
             "run modprobe -q \"$1\"; [ -d \"$3\" ] || "

@@ -115,8 +115,10 @@ static bool launch(lifecycle_t *shed, const msg_image_ready_t *image, err_t *err
     if (foreign && !kernel)
         return err_set(err, "its image has an initrd and no kernel; set %s.kernel_path",
                        shed->driver->name);
-    if (!foreign_note(shed, foreign, err) || !shares_gather(shed, err))
+    automsg msg_t *reply = NULL;
+    if (!foreign_note(shed, foreign, err) || !shares_gather(shed, &reply, err))
         return false;
+    const msg_image_ready_t *for_shares = reply ? MSG_AS(image_ready, reply) : NULL;
     if (shed->driver->reserve &&
         !shed->driver->reserve(&shed->instance, shed->config, &shed->record, err))
         return false;
@@ -131,9 +133,10 @@ static bool launch(lifecycle_t *shed, const msg_image_ready_t *image, err_t *err
         .memory_mb = (int)shed->record.memory_mb,
         .upper = shed->instance.upper,
         .lower = image->lower,
-        .kernel = kernel,
+        .kernel = for_shares ? for_shares->kernel : kernel,
         .initrd = image->initrd,
-        .modules = image->modules,
+        .modules = for_shares ? for_shares->modules : image->modules,
+        .module_disk = for_shares ? for_shares->lower : NULL,
         .console = console,
         .shares = shed->shares,
     };

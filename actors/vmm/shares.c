@@ -6,6 +6,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "actors/vmm/foreign.h"
 #include "actors/vmm/processes.h"
 #include "actors/vmm/sources.h"
 #include "base/file.h"
@@ -108,7 +109,8 @@ static bool add_share(lifecycle_t *shed, const host_mount_t *mount, err_t *err)
     warn_if_foreign(shed, real);
     share_list_t *shares = &shed->shares;
     shares->items = xrealloc(shares->items, shares->count + 1, sizeof *shares->items);
-    shares->items[shares->count++] = (share_t){mount, make_tag(mount), xstrdup(real)};
+    shares->items[shares->count++] =
+        (share_t){.mount = mount, .tag = make_tag(mount), .source = xstrdup(real)};
     return true;
 }
 
@@ -149,7 +151,24 @@ static bool write_list(const share_list_t *shares, const char *path, err_t *err)
     return json_write_file(path, json, err);
 }
 
-bool shares_gather(lifecycle_t *shed, err_t *err)
+// The base image's kernel has no 9P. An image that brings its own init has a kernel to suit it.
+static bool find_kernel(lifecycle_t *shed, msg_t **kernel, err_t *err)
+{
+    if (shed->shares.count == 0 || !str_equal(shed->driver->share_type, SHARE_9P) ||
+        foreign_runs(shed))
+        return true;
+    *kernel = worker_call(shed->worker, ACTOR_STORE, MSG(image_ensure, .kernel_9p = true),
+                          TIMEOUT_SLOW_MS, err);
+    if (*kernel)
+        return true;
+    for (size_t i = 0; i < shed->shares.count; i++)
+        if (!do_without(shed, shed->shares.items[i].mount, err))
+            return false;
+    shares_free(&shed->shares);
+    return true;
+}
+
+bool shares_gather(lifecycle_t *shed, msg_t **kernel, err_t *err)
 {
     autofree char *pending = path_join(shed->instance.dir, PENDING_FILE);
     autofree char *mounted = path_join(shed->instance.dir, MOUNTED_FILE);
@@ -157,7 +176,8 @@ bool shares_gather(lifecycle_t *shed, err_t *err)
     unlink(mounted);
     shares_free(&shed->shares);
     if (!add_shares(shed, &shed->record.project_mounts, err) ||
-        !add_shares(shed, &actor_config(shed->worker)->mounts, err))
+        !add_shares(shed, &actor_config(shed->worker)->mounts, err) ||
+        !find_kernel(shed, kernel, err))
         return false;
     if (shed->shares.count == 0)
         return true;
@@ -175,8 +195,9 @@ static bool mount_share(lifecycle_t *shed, const share_t *share, err_t *err)
     worker_say(shed->worker, "Mounting %s%s...", mount->target,
                mount->readonly ? " (read-only)" : "");
     autojson json_t *arguments =
-        json_pack("{s:s, s:s, s:s, s:b, s:b}", "type", shed->driver->share_type, "tag", share->tag,
-                  "target", mount->target, "readonly", mount->readonly, "make_target", !nested);
+        json_pack("{s:s, s:s, s:s*, s:s, s:b, s:b}", "type", shed->driver->share_type, "tag",
+                  share->tag, "address", share->address, "target", mount->target, "readonly",
+                  mount->readonly, "make_target", !nested);
     return lifecycle_control(shed, "mount", arguments, shed->config->start_timeout_ms, err);
 }
 
@@ -197,6 +218,7 @@ void shares_free(share_list_t *shares)
     for (size_t i = 0; i < shares->count; i++) {
         free(shares->items[i].tag);
         free(shares->items[i].source);
+        free(shares->items[i].address);
     }
     free(shares->items);
     *shares = (share_list_t){0};

@@ -6,8 +6,9 @@
 
 // Resolves a new shed's directories for good. Fails with ERR_INVALID_LOCAL_DIR.
 bool shares_pin(lifecycle_t *shed, err_t *err);
-// Fills `shed->shares`, before a launch.
-bool shares_gather(lifecycle_t *shed, err_t *err);
+// Fills `shed->shares`, before a launch. If they need another kernel than the image's, `*kernel`
+// becomes an image_ready that has it.
+bool shares_gather(lifecycle_t *shed, msg_t **kernel, err_t *err);
 // Once the agent answers.
 bool shares_mount(lifecycle_t *shed, err_t *err);
 void shares_free(share_list_t *shares);

@@ -1,2 +1,2 @@
-# It has the qemu backend's file servers, and its test for KVM.
+# It has the qemu backend's test for KVM.
 shed_room(shed_firecracker shed_vmm shed_qemu)

@@ -2,6 +2,7 @@
 
 #include <arpa/inet.h>
 #include <fcntl.h>
+#include <inttypes.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -72,17 +73,26 @@ char *bridge_resolver(const backend_config_t *config)
     return found ? found : first_resolver("/run/systemd/resolve/resolv.conf");
 }
 
-// One transaction, so there is no moment without rules. A refusal here stands whatever the host's
-// other tables accept.
+char *bridge_gateway(const backend_config_t *config)
+{
+    subnet_t subnet;
+    subnet_parse(config->bridge_cidr, &subnet);
+    return ipv4_text(subnet.address);
+}
+
+// One transaction, so there is no moment without rules; a flush leaves the set as it is. A refusal
+// here stands whatever the host's other tables accept. A segment that cannot open a connection gets
+// in unasked, so that a mount outlasts the connection tracker's memory of it.
 static char *write_rules(const backend_config_t *config)
 {
-    autofree char *resolver = bridge_resolver(config);
+    autofree char *resolver = bridge_resolver(config), *gateway = bridge_gateway(config);
     autofree char *dns =
         resolver ? xasprintf("ip daddr %s meta l4proto { tcp, udp } th dport 53 accept", resolver)
                  : xstrdup("");
     return xasprintf("table inet shed-%1$s\n"
-                     "delete table inet shed-%1$s\n"
+                     "flush table inet shed-%1$s\n"
                      "table inet shed-%1$s {\n"
+                     "  set shares { type ipv4_addr . inet_service; flags timeout; }\n"
                      "  chain refuse {\n"
                      "    meta l4proto tcp reject with tcp reset\n"
                      "    reject\n"
@@ -90,6 +100,8 @@ static char *write_rules(const backend_config_t *config)
                      "  chain to_host {\n"
                      "    ct state established,related accept\n"
                      "    icmp type echo-request ip daddr %2$s accept\n"
+                     "    ip daddr %4$s ip saddr . tcp dport @shares accept\n"
+                     "    ip daddr %4$s tcp flags & (syn | ack) == ack accept\n"
                      "    %3$s\n"
                      "    goto refuse\n"
                      "  }\n"
@@ -115,25 +127,39 @@ static char *write_rules(const backend_config_t *config)
                      "    ip saddr %2$s oifname != \"%1$s\" masquerade\n"
                      "  }\n"
                      "}\n",
-                     config->bridge_name, config->bridge_cidr, dns);
+                     config->bridge_name, config->bridge_cidr, dns, gateway);
 }
 
-// Docker and ufw have iptables drop all that is forwarded, which no table of ours can overrule.
-static bool pass_iptables(const char *bridge, err_t *err)
+// Appends a rule to one of iptables' chains, if that drops by default. `match` is as -S prints it.
+static bool pass_chain(const char *listing, const char *chain, const char *const *match, err_t *err)
 {
-    autobuf buf_t rules = {0};
-    if (!proc_run(&(proc_spec_t){.argv = STRINGS("iptables", "-w", "-S", "FORWARD")},
-                  &(proc_watch_t){.timeout_ms = TOOL_TIMEOUT_MS, .output = &rules}, err) ||
-        !strstr(buf_data(&rules), "-P FORWARD DROP"))
-        return true;
-    for (const char *const *way = STRINGS("-i", "-o"); *way; way++) {
-        autofree char *rule = xasprintf("-A FORWARD %s %s -j ACCEPT", *way, bridge);
-        if (!strstr(buf_data(&rules), rule) &&
-            !bridge_run(STRINGS("iptables", "-w", "-A", "FORWARD", *way, bridge, "-j", "ACCEPT"),
-                        err))
-            return false;
-    }
-    return true;
+    autostrv strv_t argv = {0};
+    strv_extend(&argv, STRINGS("iptables", "-w", "-A", chain));
+    strv_extend(&argv, match);
+    strv_extend(&argv, STRINGS("-j", "ACCEPT"));
+    autofree char *policy = xasprintf("-P %s DROP", chain), *command = strv_join(&argv, " ");
+    return !strstr(listing, policy) || strstr(listing, strstr(command, "-A")) ||
+           bridge_run(strv_view(&argv), err);
+}
+
+static bool list_chain(const char *chain, buf_t *listing)
+{
+    return proc_run(&(proc_spec_t){.argv = STRINGS("iptables", "-w", "-S", chain)},
+                    &(proc_watch_t){.timeout_ms = TOOL_TIMEOUT_MS, .output = listing}, &(err_t){0});
+}
+
+// Docker and ufw have iptables drop all that is forwarded, and ufw the calls to file servers too,
+// which no table of ours can overrule.
+static bool pass_iptables(const backend_config_t *config, err_t *err)
+{
+    const char *bridge = config->bridge_name;
+    autofree char *gateway = bridge_gateway(config), *alone = xasprintf("%s/32", gateway);
+    autobuf buf_t forward = {0}, input = {0};
+    return !list_chain("FORWARD", &forward) || !list_chain("INPUT", &input) ||
+           (pass_chain(buf_data(&forward), "FORWARD", STRINGS("-i", bridge), err) &&
+            pass_chain(buf_data(&forward), "FORWARD", STRINGS("-o", bridge), err) &&
+            pass_chain(buf_data(&input), "INPUT", STRINGS("-d", alone, "-i", bridge, "-p", "tcp"),
+                       err));
 }
 
 // The rules would cut the host off from whatever else is on the link.
@@ -181,7 +207,7 @@ bool bridge_prepare(const backend_config_t *config, const json_t *links, err_t *
     bool exists = false;
     if (!check_own(config, links, &exists, err) || !check_routes(config, err))
         return false;
-    return (bridge_run(STRINGS("nft", rules), err) && pass_iptables(bridge, err) &&
+    return (bridge_run(STRINGS("nft", rules), err) && pass_iptables(config, err) &&
             (exists || bridge_run(STRINGS("ip", "link", "add", "name", bridge, "address",
                                           BRIDGE_MAC, "type", "bridge"),
                                   err)) &&
@@ -189,6 +215,16 @@ bool bridge_prepare(const backend_config_t *config, const json_t *links, err_t *
                        err) &&
             bridge_run(STRINGS("ip", "link", "set", "dev", bridge, "up"), err)) ||
            err_wrap(err, "cannot prepare the bridge %s", bridge);
+}
+
+// The guest has one start_timeout to boot, and another to mount.
+bool bridge_admit(const backend_config_t *config, const char *guest, int port, err_t *err)
+{
+    autofree char *script =
+        xasprintf("add element inet shed-%s shares { %s . %d timeout %" PRId64 "s }",
+                  config->bridge_name, guest, port, 2 * config->start_timeout_ms / SECOND_MS + 1);
+    return bridge_run(STRINGS("nft", script), err) ||
+           err_wrap(err, "cannot let the guest call its file server");
 }
 
 bool bridge_diagnose(const backend_config_t *config, bool *fatal, err_t *err)

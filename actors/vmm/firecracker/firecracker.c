@@ -1,5 +1,5 @@
 // Launches a shed as one Firecracker process, which is described over its API and then started. A
-// mounted directory adds a virtiofsd and a shed-fuse, since Firecracker has no device for one.
+// mounted directory adds a 9P server on the bridge, since Firecracker has no device for one.
 #include "actors/vmm/firecracker/firecracker.h"
 
 #include <elf.h>
@@ -11,16 +11,15 @@
 #include "actors/vmm/boot.h"
 #include "actors/vmm/firecracker/api.h"
 #include "actors/vmm/firecracker/bridge.h"
+#include "actors/vmm/firecracker/exports.h"
 #include "actors/vmm/firecracker/taps.h"
 #include "actors/vmm/qemu/host.h"
-#include "actors/vmm/qemu/virtiofs.h"
 #include "base/clock.h"
 #include "base/file.h"
 #include "base/subnet.h"
 #include "base/text.h"
 #include "proto/errors.h"
 
-#define FUSE_HELPER "shed-fuse"
 #define VERSION(major, minor) ((major)*1000 + (minor))
 #define VERSION_TIMEOUT_MS (30 * SECOND_MS)
 #define CONSOLE_TAIL_BYTES (2 * KIB)
@@ -110,10 +109,12 @@ static bool check_kvm(err_t *err)
            err_wrap(err, "firecracker needs KVM, which the qemu backend can do without");
 }
 
+// A fatal fault is told before any other.
 static bool diagnose(const backend_config_t *config, bool *fatal, err_t *err)
 {
-    *fatal = !check_kvm(err);
-    return !*fatal && bridge_diagnose(config, fatal, err);
+    bool sound = bridge_diagnose(config, fatal, err);
+    *fatal = *fatal || !check_kvm(err);
+    return !*fatal && sound && exports_check(0, err);
 }
 
 bool firecracker_set_up(const backend_config_t *config, err_t *err)
@@ -128,29 +129,6 @@ bool firecracker_set_up(const backend_config_t *config, err_t *err)
     if (!bridge_enable_forwarding(err))
         return false;
     puts("This host forwards IPv4, now and after a reboot.");
-    return true;
-}
-
-static bool check_share(UNUSED size_t count, err_t *err)
-{
-    autofree char *helper = proc_find_own(FUSE_HELPER, err);
-    return helper && virtiofs_check(0, err);
-}
-
-static bool start_shares(const machine_t *machine, err_t *err)
-{
-    if (machine->shares.count == 0 || machine->initrd)
-        return true;
-    autofree char *helper = proc_find_own(FUSE_HELPER, err);
-    if (!helper || !virtiofs_start(machine, err))
-        return false;
-    for (size_t i = 0; i < machine->shares.count; i++) {
-        const char *tag = machine->shares.items[i].tag;
-        autofree char *role = xasprintf("%s.fuse", tag), *server = xasprintf("%s.sock", tag);
-        const proc_spec_t spec = {.argv = STRINGS(helper, server, MACHINE_SOCKET, tag)};
-        if (!machine_spawn(machine, role, &spec, err))
-            return false;
-    }
     return true;
 }
 
@@ -199,6 +177,7 @@ static bool add_devices(const machine_t *machine, int version, err_t *err)
     autofree char *mac = taps_guest_mac(record);
     return add_drive(dir, "rootfs", machine->upper, true, err) &&
            add_drive(dir, "lower", machine->lower, false, err) &&
+           (!machine->module_disk || add_drive(dir, "modules", machine->module_disk, false, err)) &&
            api_put(dir, "/network-interfaces/1",
                    json_pack("{s:s, s:s, s:s}", "iface_id", "1", "host_dev_name",
                              record->tap_device, "guest_mac", mac),
@@ -256,14 +235,14 @@ static bool launch(const machine_t *machine, err_t *err)
         !describe(machine, initrd, version, err) ||
         !api_put(machine->dir, "/actions", json_pack("{s:s}", "action_type", "InstanceStart"), err))
         return explain(machine, err);
-    return start_shares(machine, err);
+    return exports_start(machine, err);
 }
 
 const driver_t firecracker_driver = {
     .name = "firecracker",
     .id_prefix = "fc-",
-    .share_type = SHARE_FUSE,
-    .check_share = check_share,
+    .share_type = SHARE_9P,
+    .check_share = exports_check,
     .check = check,
     .diagnose = diagnose,
     .reserve = taps_reserve,
