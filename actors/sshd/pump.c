@@ -21,6 +21,7 @@ struct pump {
     ev_io readable, writable;
     bool can_read, fd_full, fd_drained, fd_shut;
     buf_t to_fd, to_stdout, to_stderr;
+    lead_t lead;
 
     size_t waiting; // in libssh's buffer
     bool got_eof, got_close;
@@ -268,9 +269,9 @@ static void write_to_client(pump_t *self, bool to_stderr)
     buf_t *out = pump_to_client(self, to_stderr);
     if (self->got_close || self->sent_eof)
         buf_free(out);
-    else
-        buf_consume(out, transport_write(self->transport, self->channel, to_stderr, buf_data(out),
-                                         buf_len(out)));
+    else if (buf_len(out) > 0)
+        buf_consume(out, transport_write(self->transport, self->channel, &self->lead, to_stderr,
+                                         buf_data(out), buf_len(out)));
 }
 
 static void send_endings(pump_t *self)

@@ -9,6 +9,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "base/log.h"
 #include "base/text.h"
 
@@ -41,11 +42,14 @@ struct transport {
     uint64_t packets_when_flushed;
     size_t unsent; // written to channels since the socket last took anything
     uint64_t last_sent;
+    int64_t asked_us;      // when the last message came, if the client awaits its answer
+    int64_t round_trip_us; // the shortest, through any proxies; or LEAD_UNLIMITED
     bool keyed, congested, woken;
     char *end_reason;
 
     struct ev_loop *loop;
     ev_io readable, writable;
+    ev_timer lead_check;
     ev_prepare before_sleep;
     ev_idle stay_awake;
     const transport_class_t *class;
@@ -145,6 +149,7 @@ transport_t *transport_new(ssh_bind bind, int fd, err_t *err)
 {
     transport_t *self = xcalloc(1, sizeof *self);
     self->fd = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+    self->round_trip_us = LEAD_UNLIMITED;
     if (!open_session(self, bind, err)) {
         transport_destroy(&self);
         return NULL;
@@ -216,6 +221,18 @@ static uint64_t traffic(const transport_t *self)
     return self->socket.in_bytes + self->socket.out_bytes;
 }
 
+// OpenSSH sends nothing between a step of its login and our answer. Other clients may, and they
+// acknowledge output too seldom for a short lead.
+static void time_login(transport_t *self, int message_type)
+{
+    int64_t now_us = clock_steady_us(), taken_us = now_us - self->asked_us;
+    if (self->asked_us && transport_client_is_openssh(self) &&
+        (self->round_trip_us == LEAD_UNLIMITED || taken_us < self->round_trip_us))
+        self->round_trip_us = taken_us;
+    bool waits = message_type == SSH_REQUEST_SERVICE || message_type == SSH_REQUEST_AUTH;
+    self->asked_us = waits ? now_us : 0;
+}
+
 // Polls the socket once, or takes one queued message. False if there was nothing to do.
 static bool receive(transport_t *self)
 {
@@ -228,9 +245,11 @@ static bool receive(transport_t *self)
         return self->keyed || traffic(self) != before;
     }
     ssh_message message = ssh_message_get(self->session);
-    if (message)
-        self->class->message(self->context, message);
-    return message || traffic(self) != before;
+    if (!message)
+        return traffic(self) != before;
+    time_login(self, ssh_message_type(message));
+    self->class->message(self->context, message);
+    return true;
 }
 
 // Judged once a round, so that every channel gets its turn at the socket.
@@ -247,11 +266,13 @@ static void measure_backlog(transport_t *self)
         transport_end(self, "the client does not read the answers to its requests");
 }
 
-size_t transport_write(transport_t *self, ssh_channel channel, bool to_stderr, const char *bytes,
-                       size_t length)
+size_t transport_write(transport_t *self, ssh_channel channel, lead_t *lead, bool to_stderr,
+                       const char *bytes, size_t length)
 {
-    uint32_t window = ssh_channel_window_size(channel);
-    uint32_t count = length < window ? (uint32_t)length : window;
+    uint32_t count = (uint32_t)lead_allow(lead, length, ssh_channel_window_size(channel),
+                                          self->round_trip_us, clock_steady_ms());
+    if (lead->held_ms && !ev_is_active(&self->lead_check))
+        ev_timer_again(self->loop, &self->lead_check);
     if (count == 0 || self->congested)
         return 0;
     // It is 0 during a key exchange, and an error once the channel or the session has ended.
@@ -299,6 +320,12 @@ static void on_socket(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int ev
     transport_wake(watcher->data);
 }
 
+static void on_lead_check(struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    ev_timer_stop(loop, timer);
+    transport_wake(timer->data);
+}
+
 // Merely being active keeps the loop from sleeping.
 static void on_stay_awake(UNUSED struct ev_loop *loop, UNUSED ev_idle *watcher, UNUSED int events)
 {
@@ -312,9 +339,11 @@ const char *transport_run(transport_t *self, struct ev_loop *loop, const transpo
     self->context = context;
     ev_io_init(&self->readable, on_socket, self->fd, EV_READ);
     ev_io_init(&self->writable, on_socket, self->fd, EV_WRITE);
+    ev_timer_init(&self->lead_check, on_lead_check, 0, LEAD_PATIENCE_MS / 2.0 / SECOND_MS);
     ev_prepare_init(&self->before_sleep, on_before_sleep);
     ev_idle_init(&self->stay_awake, on_stay_awake);
-    self->readable.data = self->writable.data = self->before_sleep.data = self;
+    self->readable.data = self->writable.data = self->lead_check.data = self->before_sleep.data =
+        self;
     ev_io_start(loop, &self->readable);
     ev_prepare_start(loop, &self->before_sleep);
     hasten_acks(self);
@@ -325,6 +354,7 @@ const char *transport_run(transport_t *self, struct ev_loop *loop, const transpo
 
     ev_io_stop(loop, &self->readable);
     ev_io_stop(loop, &self->writable);
+    ev_timer_stop(loop, &self->lead_check);
     ev_prepare_stop(loop, &self->before_sleep);
     ev_idle_stop(loop, &self->stay_awake);
     return session_failed(self) ? ssh_get_error(self->session) : self->end_reason;

@@ -9,6 +9,7 @@
 #include <libssh/libssh.h>
 #include <libssh/server.h>
 
+#include "actors/sshd/lead.h"
 #include "base/err.h"
 
 typedef struct transport transport_t;
@@ -47,9 +48,9 @@ void transport_chatter(transport_t *transport);
 // A channel for us to open, or NULL.
 ssh_channel transport_channel_new(transport_t *transport);
 
-// Writes as much as the channel's window and the socket have room for, and returns the count.
-// A round comes when there is more room.
-size_t transport_write(transport_t *transport, ssh_channel channel, bool to_stderr,
+// Writes as much as the channel's window, its lead and the socket have room for, and returns the
+// count. A round comes when there is more room.
+size_t transport_write(transport_t *transport, ssh_channel channel, lead_t *lead, bool to_stderr,
                        const char *bytes, size_t length);
 
 struct ev_loop *transport_loop(const transport_t *transport);

@@ -129,6 +129,14 @@ def test_input_goes_on_while_the_client_takes_no_output(server, shed, spawn):
     wait_for(lambda: server.ssh(shed, "rm /tmp/all-read", check=False).returncode == 0, "the end")
 
 
+def test_a_client_that_reads_late_is_sent_its_whole_window(server, shed, spawn):
+    """That is 2 MiB, more than the short lead and all the buffers on the way."""
+    client = spawn(f"head -c {2 * MIB} /dev/zero; touch /tmp/all-written")
+    wait_for(lambda: server.ssh(shed, "rm /tmp/all-written", check=False).returncode == 0,
+             "the command to end")
+    assert len(client.communicate(timeout=PATIENCE)[0]) == 2 * MIB
+
+
 @pytest.mark.every_backend
 def test_a_stalled_reader_holds_up_only_its_own_channel(server, shed, spawn, master):
     size = 24 * MIB
