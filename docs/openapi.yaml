@@ -20,9 +20,9 @@ tags:
   - {name: server}
   - {name: sheds}
   - {name: ports, description: See tunnels.md.}
-  - {name: sessions, description: See sessions.md.}
+  - {name: sessions, description: See cli.md.}
   - {name: snapshots, description: See snapshots.md.}
-  - {name: disk, description: See disk.md.}
+  - {name: disk, description: See operations.md.}
   - {name: images, description: See images.md.}
   - {name: bus, description: See extensions.md.}
 

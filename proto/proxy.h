@@ -1,5 +1,5 @@
 // The lines on the agent's port 1028. The host sends one command; the agent answers "OK",
-// "OK <value>", or "ERR <reason>" and closes. docs/tunnels.md describes the conversations.
+// "OK <value>", or "ERR <reason>" and closes. docs/guest.md describes the conversations.
 #pragma once
 
 #include <stdint.h>
