@@ -980,7 +980,7 @@ components:
     Cpus: {type: integer, minimum: 1, maximum: 32}
     MemoryMb: {type: integer, minimum: 128, maximum: 262144}
     NewName: {type: string, pattern: '^[a-z]([a-z0-9-]*[a-z0-9])?$', maxLength: 63}
-    Tag: {type: string, pattern: '^[A-Za-z0-9_.-]+$'}
+    Tag: {type: string, pattern: '^[A-Za-z0-9_.-]+$', maxLength: 128}
     ImageName:
       type: string
       description: An alias, a digest or its start, a tag, or a Docker reference.
