@@ -51,6 +51,17 @@ static void check_backends(doctor_t *self, const backends_t *backends)
     }
 }
 
+static void check_mounts(doctor_t *self, const driver_t *driver)
+{
+    const mount_list_t *mounts = &self->config->mounts;
+    for (size_t i = 0; driver->shares_only_writable && i < mounts->count; i++)
+        if (mounts->items[i].readonly)
+            report(self, WARN, "mounts",
+                   "sheds go without '%s', since %s cannot keep a guest from writing to it; share "
+                   "a copy, without 'readonly'",
+                   mounts->items[i].name, driver->name);
+}
+
 static void check_programs(doctor_t *self)
 {
     static const struct {
@@ -143,6 +154,7 @@ static bool run_doctor(const args_t *args, err_t *err)
     for (size_t i = 0; i < config->warnings.count; i++)
         report(&self, WARN, "config", "%s", config->warnings.items[i]);
     check_backends(&self, &backends);
+    check_mounts(&self, backends.fallback);
     check_programs(&self);
     check_folder(&self, "state_dir", config->state_dir);
     check_folder(&self, "cache", config->cache_dir);
