@@ -47,7 +47,11 @@ static const char *split(char *rest, oci_ref_t *ref)
     snprintf(ref->host, sizeof ref->host, "%s", host);
     snprintf(ref->repository, sizeof ref->repository, "%s%s", official ? "library/" : "", path);
     snprintf(ref->tag, sizeof ref->tag, "%s", tag ? tag : rest ? "" : "latest");
-    return NULL;
+    snprintf(ref->text, sizeof ref->text, "%s/%s%s%s%s%s", ref->host, ref->repository,
+             *ref->tag ? ":" : "", ref->tag, *ref->digest.hex ? "@" OCI_DIGEST_PREFIX : "",
+             ref->digest.hex);
+    // The full form is what gets passed on and stored, so it must be a reference too.
+    return strlen(ref->text) > REF_LENGTH_MAX ? "it is too long" : NULL;
 }
 
 bool oci_ref_parse(const char *text, oci_ref_t *ref, err_t *err)
@@ -57,13 +61,8 @@ bool oci_ref_parse(const char *text, oci_ref_t *ref, err_t *err)
     const char *problem = !*copy                          ? "it is empty"
                           : strlen(copy) > REF_LENGTH_MAX ? "it is too long"
                                                           : split(copy, ref);
-    if (problem)
-        return err_code(err, ERR_INVALID_REQUEST, "invalid image reference '%.200s': %s",
-                        text ? text : "", problem);
-    snprintf(ref->text, sizeof ref->text, "%s/%s%s%s%s%s", ref->host, ref->repository,
-             *ref->tag ? ":" : "", ref->tag, *ref->digest.hex ? "@" OCI_DIGEST_PREFIX : "",
-             ref->digest.hex);
-    return true;
+    return !problem || err_code(err, ERR_INVALID_REQUEST, "invalid image reference '%.200s': %s",
+                                text ? text : "", problem);
 }
 
 char *oci_ref_default_tag(const oci_ref_t *ref)

@@ -32,6 +32,18 @@ TEST(references_are_read_as_docker_reads_them)
     }
 }
 
+TEST(the_limit_on_a_reference_is_on_its_full_form)
+{
+    const int room = REF_LENGTH_MAX - (int)strlen("docker.io/library/:latest");
+    autofree char *longest = xasprintf("%0*d", room, 1), *longer = xasprintf("%0*d", room + 1, 1);
+    oci_ref_t ref, again;
+    err_t err;
+    assert_true(oci_ref_parse(longest, &ref, &err));
+    assert_true(oci_ref_parse(ref.text, &again, &err));
+    assert_false(oci_ref_parse(longer, &ref, &err));
+    assert_contains(err.text, "too long");
+}
+
 TEST(nothing_that_could_bend_a_url_is_a_reference)
 {
     autofree char *endless = xasprintf("%0600d", 1);
@@ -110,6 +122,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(references_are_read_as_docker_reads_them),
+        cmocka_unit_test(the_limit_on_a_reference_is_on_its_full_form),
         cmocka_unit_test(nothing_that_could_bend_a_url_is_a_reference),
         cmocka_unit_test(manifests_that_cannot_boot_say_why),
         cmocka_unit_test(an_index_gives_the_variant_that_runs_everywhere),
