@@ -417,10 +417,13 @@ static void emit_scalar(writer_t *writer, const char *text, bool plain)
                                             : YAML_DOUBLE_QUOTED_SCALAR_STYLE));
 }
 
-// Quotes whatever some reader might take for a number, a date, a truth value or a null.
+// Quotes whatever some reader might take for a number, a date, a truth value or a null, and what is
+// not ASCII, as ours refuses an odd space outside quotes.
 static void emit_string(writer_t *writer, const char *text)
 {
     bool plain = isalpha((unsigned char)text[0]);
+    for (const char *at = text; *at; at++)
+        plain = plain && isascii(*at);
     const char *const *word = STRINGS("null", "true", "false", "yes", "no", "on", "off", "y", "n");
     for (; *word; word++)
         plain = plain && strcasecmp(text, *word) != 0;
@@ -468,7 +471,10 @@ static void close_map(writer_t *writer)
 static void emit_copy(writer_t *writer, const yaml_value_t *value)
 {
     yaml_event_t event;
-    if (value->key)
+    // Our reader takes a bare "a:b" with no value for a missing space.
+    if (value->key && strchr(value->key, ':'))
+        emit_scalar(writer, value->key, false);
+    else if (value->key)
         emit_string(writer, value->key);
     if (value->kind == YAML_NULL || value->kind == YAML_SCALAR) {
         emit_scalar(writer, value->text ? value->text : "null", value->plain || !value->text);

@@ -83,6 +83,17 @@ TEST(a_rewrite_keeps_what_it_does_not_change)
     assert_int_equal(status.st_mode & 0777, 0600);
 }
 
+TEST(a_rewrite_keeps_the_quotes_that_our_reader_needs)
+{
+    autofree char *path = write_config("\"a:b\":\n\"c\u00A0\": 1\ndefault_server: \"d\u00A0\"\n");
+    autoconfig client_config_t *config = client_config_edit(path, &err);
+    assert_true(client_config_save(config, &err));
+    autoconfig client_config_t *again = client_config_load(path, &err);
+    assert_non_null(yaml_get(again->source, "a:b"));
+    assert_non_null(yaml_get(again->source, "c\u00A0"));
+    assert_string_equal(again->default_server, "d\u00A0");
+}
+
 TEST(removing_a_server_takes_its_sheds_and_moves_the_default)
 {
     autofree char *path = write_config(sample);
@@ -149,6 +160,7 @@ int main(void)
         cmocka_unit_test(a_missing_file_is_empty),
         cmocka_unit_test(a_go_config_is_read),
         cmocka_unit_test(a_rewrite_keeps_what_it_does_not_change),
+        cmocka_unit_test(a_rewrite_keeps_the_quotes_that_our_reader_needs),
         cmocka_unit_test(removing_a_server_takes_its_sheds_and_moves_the_default),
         cmocka_unit_test(an_only_server_stays_the_default),
         cmocka_unit_test(a_symlink_is_followed_even_to_a_new_file),
