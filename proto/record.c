@@ -106,7 +106,9 @@ json_t *record_to_api(const record_t *record)
 static bool read_field(const json_t *json, const field_t *field, record_t *record, err_t *err)
 {
     const json_t *value = json_object_get(json, field->key);
-    if (!value || json_is_null(value))
+    // An empty string is left out when the record is next written.
+    if (!value || json_is_null(value) ||
+        (field->kind == TEXT && str_equal(json_string_value(value), "")))
         return !field->required || err_set(err, "'%s' is missing", field->key);
     if (field->kind == MOUNTS)
         return mounts_from_json(value, slot(record, field), err) ||
