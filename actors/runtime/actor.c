@@ -106,7 +106,7 @@ static void deliver(actor_t *actor, request_t *request, msg_t *msg)
     } else if (msg->type == MSG_metrics_get) {
         measure_answer(actor, request);
     } else if (msg->type == MSG_tap) {
-        actor->tapped = MSG_AS(tap, msg)->on;
+        tap_switch(actor, MSG_AS(tap, msg)->on);
         worker_tell_all(actor, msg);
     } else if (actor->stopping) {
         request_fail(request, ERR_SHUTTING_DOWN, "the server is shutting down");
@@ -240,8 +240,7 @@ void actor_destroy(actor_t **slot)
     autofree char *endpoint = xasprintf("inproc://actor/%s", actor->name);
     zmq_unbind(actor->socket, endpoint);
     zmq_close(actor->socket);
-    if (actor->tap)
-        zmq_close(actor->tap);
+    tap_switch(actor, false);
     zhashx_destroy(&actor->peers);
     zhashx_destroy(&actor->asks);
     zhashx_destroy(&actor->requests);

@@ -95,4 +95,5 @@ void worker_tell_all(actor_t *parent, const msg_t *msg);
 // monitor.c, watchdog.c; their arguments are the other actors' names, as a strv_t
 extern const actor_class_t monitor_actor, watchdog_actor;
 // tap.c
+void tap_switch(actor_t *actor, bool on);
 void tap_copy(actor_t *actor, const route_t *route, const msg_t *msg);

@@ -36,6 +36,15 @@ static void pack_copy(const actor_t *actor, const route_t *route, const msg_t *m
     msg_pack_public(&packer, msg);
 }
 
+void tap_switch(actor_t *actor, bool on)
+{
+    actor->tapped = on;
+    if (!on && actor->tap) {
+        zmq_close(actor->tap);
+        actor->tap = NULL;
+    }
+}
+
 void tap_copy(actor_t *actor, const route_t *route, const msg_t *msg)
 {
     if (route->topic == MSG_ping || route->topic == MSG_tap)
