@@ -259,7 +259,7 @@ static void measure(void *state, json_t *samples)
 static void *create(actor_t *actor, UNUSED const void *arguments, UNUSED err_t *err)
 {
     bus_t *self = xcalloc(1, sizeof *self);
-    *self = (bus_t){.actor = actor, .listeners = zhashx_new(), .drops = drops_new(actor)};
+    *self = (bus_t){.actor = actor, .listeners = hash_table_new(), .drops = drops_new(actor)};
     self->pending = actor_config(actor)->auth.secure ? pending_new() : NULL;
     return self;
 }

@@ -91,7 +91,7 @@ static void on_sweep(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int ev
 drops_t *drops_new(actor_t *actor)
 {
     drops_t *self = xcalloc(1, sizeof *self);
-    *self = (drops_t){.actor = actor, .sheds = zhashx_new()};
+    *self = (drops_t){.actor = actor, .sheds = hash_table_new()};
     ev_timer_init(&self->sweep, on_sweep, 0, SWEEP_S);
     self->sweep.data = self;
     return self;

@@ -1,6 +1,6 @@
 #include "actors/bus/pending.h"
 
-#include <czmq.h>
+#include "actors/runtime/hash_table.h"
 
 enum {
     OVERHEAD_BYTES = 1024 // what an entry takes beside its envelope
@@ -177,7 +177,7 @@ void pending_replay(pending_t *self, const char *namespace, int64_t now_ms,
 pending_t *pending_new(void)
 {
     pending_t *self = xcalloc(1, sizeof *self);
-    *self = (pending_t){zlistx_new(), zhashx_new(), zhashx_new(), 0};
+    *self = (pending_t){zlistx_new(), hash_table_new(), hash_table_new(), 0};
     return self;
 }
 

@@ -7,6 +7,7 @@
 #include <czmq.h>
 #include <ev.h>
 
+#include "actors/runtime/hash_table.h"
 #include "base/clock.h"
 #include "base/err.h"
 #include "proto/errors.h"

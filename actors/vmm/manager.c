@@ -235,7 +235,7 @@ static bool handle(void *state, request_t *request, msg_t *msg)
 static void *create(actor_t *actor, const void *arguments, UNUSED err_t *err)
 {
     manager_t *self = xcalloc(1, sizeof *self);
-    *self = (manager_t){actor, arguments, zhashx_new()};
+    *self = (manager_t){actor, arguments, hash_table_new()};
     return self;
 }
 
