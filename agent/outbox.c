@@ -1,5 +1,7 @@
 #include "agent/outbox.h"
 
+#include <search.h>
+#include <string.h>
 #include <sys/queue.h>
 
 #include "base/units.h"
@@ -20,8 +22,14 @@ struct post {
 
 static TAILQ_HEAD(, post) unsent = TAILQ_HEAD_INITIALIZER(unsent),
                           unanswered = TAILQ_HEAD_INITIALIZER(unanswered);
+static void *unanswered_by_id; // for tsearch(3)
 static size_t unsent_bytes;
 static link_t *channel;
+
+static int compare_ids(const void *left, const void *right)
+{
+    return strcmp(((const post_t *)left)->id, ((const post_t *)right)->id);
+}
 
 static void leave_unsent(post_t *post)
 {
@@ -32,10 +40,12 @@ static void leave_unsent(post_t *post)
 
 void outbox_cancel(post_t *post)
 {
-    if (buf_len(&post->frame) > 0)
+    if (buf_len(&post->frame) > 0) {
         leave_unsent(post);
-    else
+    } else {
         TAILQ_REMOVE(&unanswered, post, others);
+        tdelete(post, &unanswered_by_id, compare_ids);
+    }
     ev_timer_stop(EV_DEFAULT, &post->deadline);
     free(post->id);
     free(post->namespace);
@@ -80,6 +90,8 @@ static bool transmit(post_t *post)
     }
     leave_unsent(post);
     TAILQ_INSERT_TAIL(&unanswered, post, others);
+    if (!tsearch(post, &unanswered_by_id, compare_ids))
+        abort();
     return true;
 }
 
@@ -167,10 +179,8 @@ void outbox_pump(void)
 
 void outbox_receive(const envelope_t *response, const frame_t *frame)
 {
-    for (post_t *post = TAILQ_FIRST(&unanswered); post; post = TAILQ_NEXT(post, others)) {
-        if (str_equal(post->id, response->in_reply_to)) {
-            end(post, frame, NULL);
-            return;
-        }
-    }
+    const post_t key = {.id = response->in_reply_to};
+    post_t **found = key.id ? tfind(&key, &unanswered_by_id, compare_ids) : NULL;
+    if (found)
+        end(*found, frame, NULL);
 }

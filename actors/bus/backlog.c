@@ -1,6 +1,6 @@
 #include "actors/bus/backlog.h"
 
-#include <czmq.h>
+#include "actors/runtime/hash_table.h"
 
 enum {
     OVERHEAD_BYTES = 512 // what a message takes beside its envelope
@@ -10,10 +10,12 @@ typedef struct {
     char *shed;
     zlistx_t *messages; // never empty
     size_t bytes;
+    void *place; // among the lanes
 } lane_t;
 
 struct backlog {
-    zlist_t *lanes; // the first is next
+    zlistx_t *lanes; // the first is next
+    zhashx_t *by_shed;
     size_t bytes;
 };
 
@@ -25,7 +27,7 @@ static size_t size_of(const msg_t *msg)
 backlog_t *backlog_new(void)
 {
     backlog_t *self = xcalloc(1, sizeof *self);
-    self->lanes = zlist_new();
+    *self = (backlog_t){zlistx_new(), hash_table_new(), 0};
     return self;
 }
 
@@ -33,20 +35,19 @@ void backlog_destroy(backlog_t **backlog)
 {
     for (msg_t *msg; (msg = backlog_pop(*backlog));)
         msg_destroy(&msg);
-    zlist_destroy(&(*backlog)->lanes);
+    zlistx_destroy(&(*backlog)->lanes);
+    zhashx_destroy(&(*backlog)->by_shed);
     free_at(backlog);
 }
 
 void backlog_push(backlog_t *self, msg_t **msg)
 {
     const char *shed = MSG_AS(bus_message, *msg)->shed;
-    lane_t *lane = zlist_first(self->lanes);
-    while (lane && !str_equal(lane->shed, shed))
-        lane = zlist_next(self->lanes);
+    lane_t *lane = zhashx_lookup(self->by_shed, shed);
     if (!lane) {
         lane = xcalloc(1, sizeof *lane);
-        *lane = (lane_t){xstrdup(shed), zlistx_new(), 0};
-        zlist_append(self->lanes, lane);
+        *lane = (lane_t){xstrdup(shed), zlistx_new(), 0, zlistx_add_end(self->lanes, lane)};
+        zhashx_insert(self->by_shed, shed, lane);
     }
     lane->bytes += size_of(*msg);
     self->bytes += size_of(*msg);
@@ -61,7 +62,8 @@ static msg_t *take(backlog_t *self, lane_t *lane)
     lane->bytes -= size_of(msg);
     self->bytes -= size_of(msg);
     if (zlistx_size(lane->messages) == 0) {
-        zlist_remove(self->lanes, lane);
+        zlistx_delete(self->lanes, lane->place);
+        zhashx_delete(self->by_shed, lane->shed);
         zlistx_destroy(&lane->messages);
         free(lane->shed);
         free(lane);
@@ -71,21 +73,23 @@ static msg_t *take(backlog_t *self, lane_t *lane)
 
 msg_t *backlog_pop(backlog_t *self)
 {
-    lane_t *lane = zlist_pop(self->lanes);
+    lane_t *lane = zlistx_first(self->lanes);
     if (!lane)
         return NULL;
-    zlist_append(self->lanes, lane);
+    zlistx_move_end(self->lanes, lane->place);
     zlistx_first(lane->messages);
     return take(self, lane);
 }
 
 msg_t *backlog_pop_excess(backlog_t *self)
 {
-    lane_t *longest = zlist_first(self->lanes);
-    for (lane_t *lane = longest; lane; lane = zlist_next(self->lanes))
+    if (self->bytes <= BACKLOG_SHED_MAX)
+        return NULL;
+    lane_t *longest = zlistx_first(self->lanes);
+    for (lane_t *lane = longest; lane; lane = zlistx_next(self->lanes))
         if (lane->bytes > longest->bytes)
             longest = lane;
-    if (!longest || (longest->bytes <= BACKLOG_SHED_MAX && self->bytes <= BACKLOG_MAX))
+    if (longest->bytes <= BACKLOG_SHED_MAX && self->bytes <= BACKLOG_MAX)
         return NULL;
     zlistx_last(longest->messages);
     return take(self, longest);
