@@ -904,6 +904,7 @@ components:
         | 503 | `SHUTTING_DOWN` | the server is ending |
         | 503 | `CANCELLED` | another request ended this one, as a delete does a start |
         | 504 | `TIMEOUT` | a guest, or a part of the server, did not answer |
+        | 504 | `SHED_UNRESPONSIVE` | the guest has been silent for `silence_timeout` |
       content:
         application/json:
           schema: {$ref: '#/components/schemas/Error'}
@@ -1004,7 +1005,8 @@ components:
         LAYERS_MISSING, SHED_NOT_STOPPED, SNAPSHOT_ALREADY_EXISTS, SNAPSHOT_SOURCE_RUNNING,
         NAMESPACE_ALREADY_REGISTERED, BODY_TOO_LARGE,
         BACKEND_ERROR, CLONE_FAILED, CONNECT_FAILED, SHED_NOT_RUNNING, TMUX_NOT_AVAILABLE,
-        NO_CONNECTION, CONNECTION_LOST, SERVER_BUSY, SHUTTING_DOWN, CANCELLED, TIMEOUT]
+        NO_CONNECTION, CONNECTION_LOST, SERVER_BUSY, SHUTTING_DOWN, CANCELLED, TIMEOUT,
+        SHED_UNRESPONSIVE]
     Failure:
       type: object
       additionalProperties: false

@@ -54,6 +54,7 @@
     X(SERVER_BUSY, 503)                                                                            \
     X(SHUTTING_DOWN, 503)                                                                          \
     X(CANCELLED, 503)                                                                              \
+    X(SHED_UNRESPONSIVE, 504)                                                                      \
     X(TIMEOUT, 504)
 
 typedef enum {

@@ -24,7 +24,7 @@ typedef struct {
     char *kernel_path; // for an image that has an initrd and no kernel; may be NULL
     int default_cpus, default_memory_mb;
     int64_t upper_size_bytes;
-    int64_t start_timeout_ms, stop_timeout_ms;
+    int64_t start_timeout_ms, stop_timeout_ms, silence_timeout_ms;
     int guest_mtu;         // 0 leaves it to the backend
     char *accel;           // qemu: "auto", "kvm" or "tcg"
     int max_processes;     // container

@@ -60,7 +60,9 @@ static bool is_tls_name(const char *text)
     {"snapshots_dir", read_path, BACKEND(snapshots_dir)}
 #define TIMEOUT_KEYS(start, stop)                                                                  \
     {"start_timeout", read_duration, BACKEND(start_timeout_ms), start, SECOND_MS, 30 * MINUTE_MS}, \
-    {"stop_timeout", read_duration, BACKEND(stop_timeout_ms), stop, SECOND_MS, 30 * MINUTE_MS}
+    {"stop_timeout", read_duration, BACKEND(stop_timeout_ms), stop, SECOND_MS, 30 * MINUTE_MS},   \
+    {"silence_timeout", read_duration, BACKEND(silence_timeout_ms), "60s", SECOND_MS,              \
+     30 * MINUTE_MS}
 // clang-format on
 
 static const config_key_t qemu_keys[] = {

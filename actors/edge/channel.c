@@ -1,4 +1,7 @@
 // Each guest gets a short turn, and is read no faster than its pace.
+//
+// Silence is counted in pulses of a timer and not read from a clock. However long the host or the
+// server has been paused, that is one pulse, and so no guest is blamed for it.
 #include "actors/edge/channel.h"
 
 #include <unistd.h>
@@ -15,11 +18,15 @@ enum {
     HURRY_FOR_MS = 30000,
     FIRST_RETRY_MS = 50,
     LAST_RETRY_MS = 2000,
-    STEADY_AFTER_MS = 1000,                // a connection that lasted this long resets the delay
-    SILENCE_MS = 3 * AGENT_BEAT_MS + 5000, // three missed heartbeats
+    STEADY_AFTER_MS = 1000, // a connection that lasted this long resets the delay
     READ_BYTES = 64 * 1024,
     UNREAD_MAX = 2 * FRAME_PAYLOAD_MAX,
     ENVELOPE_MAX = PUBLISH_BODY_MAX + 64 * 1024, // a larger one is skipped unread
+
+    // Pulses without a word from the agent.
+    PULSES_TO_ASK = 2, // by default more than lie between two heartbeats
+    PULSES_TO_REDIAL = 5,
+    PULSES_TO_SILENCE = 6,
 
     FRAMES_PER_TURN = 16,
     FRAME_COST_BYTES = 1024, // what each frame counts for beside its length
@@ -41,9 +48,13 @@ struct channel {
     bool open;
     buf_t in, out;
     ev_io reader, writer;
-    ev_timer timer; // while connected, for silence; otherwise for the next try
+    ev_timer timer; // for the next try
     int64_t retry_ms, hurry_until_ms, opened_ms;
     int64_t next_warning_ms;
+
+    ev_timer pulse;
+    bool heard;          // since the last pulse
+    int64_t quiet, idle; // whole pulses of silence: in all, and on this connection
 
     bool held;
     ev_timer rest; // until its next turn
@@ -66,6 +77,7 @@ static void disconnect(channel_t *self)
     fd_close(&self->fd);
     ev_timer_stop(self->loop, &self->rest);
     self->skipping = 0;
+    self->idle = 0;
     buf_free(&self->in);
     buf_free(&self->out);
     free_at(&self->greeting_id);
@@ -186,6 +198,34 @@ static void on_rested(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int e
     take_turn(timer->data);
 }
 
+static void hear(channel_t *self)
+{
+    bool was_silent = self->quiet >= PULSES_TO_SILENCE;
+    self->heard = true;
+    self->quiet = self->idle = 0;
+    if (was_silent)
+        self->events->silence(self->context, false);
+}
+
+static void on_pulse(struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+{
+    channel_t *self = timer->data;
+    ev_timer_again(loop, timer);
+    // A channel that is held is not being listened to.
+    bool excused = self->heard || (self->held && self->open);
+    self->heard = false;
+    if (excused)
+        return;
+    if (++self->quiet == PULSES_TO_SILENCE)
+        self->events->silence(self->context, true);
+    if (self->fd >= 0 && ++self->idle == PULSES_TO_REDIAL) {
+        retry(self, LOG_LEVEL_WARN, "it has sent no heartbeat");
+    } else if (self->idle == PULSES_TO_ASK) {
+        autoenvelope envelope_t check = envelope_make(NAMESPACE_HEALTH, ENVELOPE_REQUEST, NULL);
+        channel_send(self, &check);
+    }
+}
+
 static void on_readable(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int events)
 {
     channel_t *self = watcher->data;
@@ -195,7 +235,7 @@ static void on_readable(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int 
             retry(self, LOG_LEVEL_DEBUG, "it was closed");
         return;
     }
-    set_timer(self, SILENCE_MS);
+    hear(self);
     pace_charge(&self->pace, (size_t)count);
     take_turn(self);
 }
@@ -229,7 +269,6 @@ static void on_dialled(void *context, int fd, UNUSED const char *answer, const e
     ev_io_set(&self->reader, fd, EV_READ);
     ev_io_set(&self->writer, fd, EV_WRITE);
     ev_io_start(self->loop, &self->reader);
-    set_timer(self, SILENCE_MS);
 }
 
 static char *list_extensions(const strv_t *extensions)
@@ -256,15 +295,12 @@ static void connect_now(channel_t *self)
 
 static void on_timer(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
 {
-    channel_t *self = timer->data;
-    if (self->fd >= 0)
-        retry(self, LOG_LEVEL_WARN, "it has sent no heartbeat");
-    else
-        connect_now(self);
+    connect_now(timer->data);
 }
 
 channel_t *channel_new(struct ev_loop *loop, const char *name, const endpoint_t *endpoint,
-                       const strv_t *extensions, const channel_events_t *events, void *context)
+                       const strv_t *extensions, int64_t silence_ms, const channel_events_t *events,
+                       void *context)
 {
     channel_t *self = xcalloc(1, sizeof *self);
     *self = (channel_t){
@@ -282,6 +318,9 @@ channel_t *channel_new(struct ev_loop *loop, const char *name, const endpoint_t 
     ev_init(&self->timer, on_timer);
     ev_init(&self->rest, on_rested);
     self->reader.data = self->writer.data = self->timer.data = self->rest.data = self;
+    ev_timer_init(&self->pulse, on_pulse, 0, (double)silence_ms / SECOND_MS / PULSES_TO_SILENCE);
+    self->pulse.data = self;
+    ev_timer_again(loop, &self->pulse);
     connect_now(self);
     return self;
 }
@@ -290,6 +329,7 @@ void channel_destroy(channel_t **channel)
 {
     channel_t *self = *channel;
     disconnect(self);
+    ev_timer_stop(self->loop, &self->pulse);
     free(self->name);
     free_at(channel);
 }

@@ -16,12 +16,15 @@ typedef struct {
     void (*received)(void *context, const envelope_t *envelope);
     void (*skipped)(void *context); // an envelope too large for the bus
     void (*lost)(void *context);    // only after `opened`
+    // The agent has been silent for `silence_ms`, or has been heard from again.
+    void (*silence)(void *context, bool silent);
 } channel_events_t;
 
 // `name` is the shed's, for the log. `extensions` are those that the agent is to enable. They
 // and `endpoint` must outlive the channel.
 channel_t *channel_new(struct ev_loop *loop, const char *name, const endpoint_t *endpoint,
-                       const strv_t *extensions, const channel_events_t *events, void *context);
+                       const strv_t *extensions, int64_t silence_ms, const channel_events_t *events,
+                       void *context);
 void channel_destroy(channel_t **channel);
 
 bool channel_is_open(const channel_t *channel);

@@ -20,6 +20,16 @@ static guest_t *find(edge_t *self, request_t *request, const char *name)
     return guest;
 }
 
+static guest_t *find_answering(edge_t *self, request_t *request, const char *name)
+{
+    err_t err;
+    guest_t *guest = find(self, request, name);
+    if (!guest || guest_check(guest, &err))
+        return guest;
+    request_error(request, &err);
+    return NULL;
+}
+
 static void on_attach(edge_t *self, request_t *request, const msg_guest_attach_t *attach)
 {
     if (!zhashx_lookup(self->guests, attach->name))
@@ -42,28 +52,28 @@ static void on_await(edge_t *self, request_t *request, const msg_guest_await_t *
 
 static void on_control(edge_t *self, request_t *request, const msg_guest_control_t *control)
 {
-    guest_t *guest = find(self, request, control->name);
+    guest_t *guest = find_answering(self, request, control->name);
     if (guest)
         guest_control(guest, request, control->op, control->arguments);
 }
 
 static void on_exec(edge_t *self, request_t *request, const msg_guest_exec_t *exec)
 {
-    const guest_t *guest = find(self, request, exec->name);
+    const guest_t *guest = find_answering(self, request, exec->name);
     if (guest)
         errand_exec(guest_errands(guest), request, exec);
 }
 
 static void on_proxy(edge_t *self, request_t *request, const msg_guest_proxy_t *proxy)
 {
-    const guest_t *guest = find(self, request, proxy->name);
+    const guest_t *guest = find_answering(self, request, proxy->name);
     if (guest)
         errand_proxy(guest_errands(guest), request, proxy);
 }
 
 static void on_run(edge_t *self, request_t *request, const msg_guest_run_t *run)
 {
-    const guest_t *guest = find(self, request, run->name);
+    const guest_t *guest = find_answering(self, request, run->name);
     if (guest)
         errand_run(guest_errands(guest), request, run);
 }

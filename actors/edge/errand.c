@@ -365,10 +365,15 @@ errands_t *errands_new(actor_t *actor, chunks_t *chunks, const char *shed,
 }
 
 // The newest go first, so that no command gets its turn.
+void errands_fail(errands_t *errands, int code, const char *why)
+{
+    for (errand_t *errand; (errand = zlistx_last(errands->list));)
+        fail(errand, code, why);
+}
+
 void errands_destroy(errands_t **errands)
 {
-    for (errand_t *errand; (errand = zlistx_last((*errands)->list));)
-        fail(errand, ERR_SHED_NOT_RUNNING, "it has stopped");
+    errands_fail(*errands, ERR_SHED_NOT_RUNNING, "it has stopped");
     zlistx_destroy(&(*errands)->list);
     free_at(errands);
 }

@@ -13,6 +13,8 @@ errands_t *errands_new(actor_t *actor, chunks_t *chunks, const char *shed,
                        const endpoint_t *endpoint);
 // Fails the requests that still wait.
 void errands_destroy(errands_t **errands);
+// Only that.
+void errands_fail(errands_t *errands, int code, const char *why);
 
 // Each answers `request`, whose message is the last argument.
 void errand_exec(errands_t *errands, request_t *request, const msg_guest_exec_t *exec);

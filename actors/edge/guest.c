@@ -4,6 +4,7 @@
 #include "actors/edge/heartbeat.h"
 #include "actors/edge/uplink.h"
 #include "base/json.h"
+#include "base/units.h"
 #include "proto/bus.h"
 
 enum {
@@ -19,6 +20,7 @@ struct guest {
     errands_t *errands;
     uplink_t *uplink;
     heartbeat_t *heartbeat;
+    char *silence; // says so while its agent is silent
 };
 
 // A request of ours that waits for the channel, or for the agent's response.
@@ -34,16 +36,28 @@ static bool is_health_check(const call_t *call)
     return str_equal(call->envelope.namespace, NAMESPACE_HEALTH);
 }
 
-// Answers with success if `failure` is NULL.
-static void end_call(call_t *call, const char *failure)
+static void free_call(call_t *call)
 {
-    if (failure)
-        request_fail(call->request, ERR_BACKEND_ERROR, "shed '%s': %s", call->guest->name, failure);
-    else
-        request_reply(call->request, MSG(ok));
     zlist_remove(call->guest->calls, call);
     envelope_free(&call->envelope);
     free(call);
+}
+
+static void fail_call(call_t *call, int code, const char *why)
+{
+    request_fail(call->request, code, "shed '%s': %s", call->guest->name, why);
+    free_call(call);
+}
+
+// Answers with success if `failure` is NULL.
+static void end_call(call_t *call, const char *failure)
+{
+    if (failure) {
+        fail_call(call, ERR_BACKEND_ERROR, failure);
+        return;
+    }
+    request_reply(call->request, MSG(ok));
+    free_call(call);
 }
 
 static void on_call_cancelled(void *call)
@@ -96,9 +110,35 @@ static void on_lost(void *context)
     zlist_t *calls = zlist_dup(self->calls);
     for (call_t *call; (call = zlist_pop(calls));)
         if (call->sent && !is_health_check(call))
-            end_call(call, "the connection to its agent was lost");
+            fail_call(call, ERR_CONNECTION_LOST, "the connection to its agent was lost");
     zlist_destroy(&calls);
     uplink_break(self->uplink);
+}
+
+static int64_t silence_ms(const guest_t *self)
+{
+    return server_config_backend(actor_config(self->actor), self->backend)->silence_timeout_ms;
+}
+
+// Only the waiting ends. The machine and its users' connections are left alone, as it may recover.
+static void on_silence(void *context, bool silent)
+{
+    guest_t *self = context;
+    free_at(&self->silence);
+    if (silent)
+        self->silence = xasprintf("its guest has not answered for %s (%s.silence_timeout), and "
+                                  "may be frozen or out of memory",
+                                  duration_format(silence_ms(self)).text, self->backend);
+    actor_tell(self->actor, ACTOR_SHEDS,
+               MSG(guest_silence, .name = self->name, .problem = self->silence));
+    if (!silent)
+        return;
+    errands_fail(self->errands, ERR_SHED_UNRESPONSIVE, self->silence);
+    zlist_t *calls = zlist_dup(self->calls);
+    for (call_t *call; (call = zlist_pop(calls));)
+        if (!is_health_check(call))
+            fail_call(call, ERR_SHED_UNRESPONSIVE, self->silence);
+    zlist_destroy(&calls);
 }
 
 // NULL unless it is an object of a sane size.
@@ -146,7 +186,8 @@ static void on_skipped(void *context)
 
 guest_t *guest_new(actor_t *actor, chunks_t *chunks, const msg_guest_attach_t *attach)
 {
-    static const channel_events_t events = {on_opened, on_received, on_skipped, on_lost};
+    static const channel_events_t events = {on_opened, on_received, on_skipped, on_lost,
+                                            on_silence};
     guest_t *self = xcalloc(1, sizeof *self);
     *self = (guest_t){
         .actor = actor,
@@ -156,7 +197,7 @@ guest_t *guest_new(actor_t *actor, chunks_t *chunks, const msg_guest_attach_t *a
         .calls = zlist_new(),
     };
     self->channel = channel_new(actor_loop(actor), self->name, &self->endpoint,
-                                &actor_config(actor)->extensions, &events, self);
+                                &actor_config(actor)->extensions, silence_ms(self), &events, self);
     self->errands = errands_new(actor, chunks, self->name, &self->endpoint);
     self->uplink = uplink_new(actor, self->channel, self->name, self->backend);
     self->heartbeat = heartbeat_new(actor, self->name);
@@ -174,10 +215,17 @@ void guest_destroy(guest_t **guest)
     uplink_break(self->uplink);
     uplink_destroy(&self->uplink);
     channel_destroy(&self->channel);
+    free(self->silence);
     free(self->backend);
     free(self->name);
     free(self->endpoint.socket);
     free_at(guest);
+}
+
+bool guest_check(const guest_t *self, err_t *err)
+{
+    return !self->silence ||
+           err_code(err, ERR_SHED_UNRESPONSIVE, "shed '%s': %s", self->name, self->silence);
 }
 
 errands_t *guest_errands(const guest_t *self)

@@ -10,6 +10,8 @@ typedef struct guest guest_t;
 guest_t *guest_new(actor_t *actor, chunks_t *chunks, const msg_guest_attach_t *attach);
 // Fails the requests that still wait for it.
 void guest_destroy(guest_t **guest);
+// Fails while its agent is silent.
+bool guest_check(const guest_t *guest, err_t *err);
 errands_t *guest_errands(const guest_t *guest);
 
 // Answers `request` once the agent has shown that it is alive now.

@@ -22,7 +22,9 @@ enum {
 typedef struct {
     lifecycle_t *shed;
     hook_t hook;
-    int log; // -1 until there is something to keep
+    int log;        // -1 until there is something to keep
+    err_t *failure; // for a guest that falls silent; NULL if that is a warning like any other
+    bool failed;
 } turn_t;
 
 static const char *landing_dir(const lifecycle_t *shed)
@@ -59,13 +61,39 @@ static bool warn(turn_t *turn, const char *format, ...)
     return false;
 }
 
-// Most sheds have no project, and the agent can tell so without starting a process.
-static bool may_have_file(lifecycle_t *shed, int64_t timeout_ms)
+// After a call that got no answer: finds out whether the guest is to blame, which fails the step.
+static bool fell_silent(turn_t *turn, err_t err)
 {
-    return !str_equal(landing_dir(shed), GUEST_HOME) ||
-           worker_do(shed->worker, ACTOR_EDGE,
-                     MSG(guest_control, .name = shed->record.name, .op = PROVISION_FIND_OP),
-                     timeout_ms, &(err_t){0});
+    lifecycle_t *shed = turn->shed;
+    if (!turn->failure)
+        return false;
+    if (err.code != ERR_SHED_UNRESPONSIVE) {
+        if (lifecycle_ping(shed, shed->config->silence_timeout_ms, &err) || err.code != ERR_TIMEOUT)
+            return false;
+        err_set(&err, "shed '%s': its guest has not answered for %s (%s.silence_timeout)",
+                shed->record.name, duration_format(shed->config->silence_timeout_ms).text,
+                shed->driver->name);
+    }
+    keep(turn, err.text);
+    err_code(turn->failure, ERR_SHED_UNRESPONSIVE, "%s, so the %s hook was given up. %s", err.text,
+             hook_name(turn->hook),
+             shed->usable ? "The shed is left running; wait for it, or stop it" : "Try again");
+    turn->failed = true;
+    return true;
+}
+
+// Most sheds have no project, and the agent can tell so without starting a process.
+static bool may_have_file(turn_t *turn, int64_t timeout_ms)
+{
+    const lifecycle_t *shed = turn->shed;
+    err_t err;
+    if (!str_equal(landing_dir(shed), GUEST_HOME) ||
+        worker_do(shed->worker, ACTOR_EDGE,
+                  MSG(guest_control, .name = shed->record.name, .op = PROVISION_FIND_OP),
+                  timeout_ms, &err))
+        return true;
+    // Any other error is not the agent's answer.
+    return err.code != ERR_BACKEND_ERROR && turn->failure && !fell_silent(turn, err);
 }
 
 // False if there are no hooks to run.
@@ -75,7 +103,7 @@ static bool load(turn_t *turn, int64_t timeout_ms, provision_t *provision)
     if (foreign_runs(shed))
         return turn->hook == HOOK_INSTALL && !str_equal(landing_dir(shed), GUEST_HOME) &&
                warn(turn, "no hook runs, as the image brings the Go shed's agent");
-    if (!may_have_file(shed, timeout_ms))
+    if (!may_have_file(turn, timeout_ms))
         return false;
     err_t err;
     autofree char *path = path_join(landing_dir(shed), PROVISION_FILE);
@@ -84,7 +112,7 @@ static bool load(turn_t *turn, int64_t timeout_ms, provision_t *provision)
         MSG(guest_run, .name = shed->record.name, .argv = STRINGS(AGENT, "hook", "read", path)),
         timeout_ms, &err);
     if (!reply)
-        return err.code != ERR_CANCELLED &&
+        return err.code != ERR_CANCELLED && !fell_silent(turn, err) &&
                warn(turn, "no hook runs, as %s cannot be read: %s", path, err.text);
     const msg_guest_result_t *result = MSG_AS(guest_result, reply);
     if (result->status == PROVISION_ABSENT)
@@ -142,7 +170,7 @@ static bool run(turn_t *turn, const provision_t *provision)
         provision->timeout_ms + (turn->hook == HOOK_INSTALL ? INSTALL_ENDING_MS : ENDING_MS),
         on_line, turn, &err);
     int64_t status = reply ? MSG_AS(guest_result, reply)->status : -1;
-    if (status == 0 || (!reply && err.code == ERR_CANCELLED))
+    if (status == 0 || (!reply && (err.code == ERR_CANCELLED || fell_silent(turn, err))))
         return status == 0;
     // A hook may exit with that status by itself. The guest's clock may run a little fast.
     bool late = clock_ms_until(deadline) <= provision->timeout_ms / 10;
@@ -161,32 +189,38 @@ static bool run(turn_t *turn, const provision_t *provision)
 
 bool hooks_on_create(lifecycle_t *shed, err_t *err)
 {
-    turn_t install = {shed, HOOK_INSTALL, -1}, startup = {shed, HOOK_STARTUP, -1};
+    turn_t install = {shed, HOOK_INSTALL, -1, err, false};
+    turn_t startup = {shed, HOOK_STARTUP, -1, err, false};
     autoprovision provision_t provision = {0};
     if (!shed->record.no_provision && load(&install, READ_TIMEOUT_MS, &provision) &&
         run(&install, &provision))
         run(&startup, &provision);
     fd_close(&install.log);
     fd_close(&startup.log);
-    return !worker_cancelled(shed->worker) || err_code(err, ERR_CANCELLED, "cancelled");
+    if (worker_cancelled(shed->worker))
+        return err_code(err, ERR_CANCELLED, "cancelled");
+    return !install.failed && !startup.failed;
 }
 
-void hooks_on_start(lifecycle_t *shed)
+bool hooks_on_start(lifecycle_t *shed, err_t *err)
 {
-    turn_t turn = {shed, HOOK_STARTUP, -1};
+    turn_t turn = {shed, HOOK_STARTUP, -1, err, false};
     autoprovision provision_t provision = {0};
     if (load(&turn, READ_TIMEOUT_MS, &provision) && provision.scripts[HOOK_STARTUP]) {
-        worker_report(shed->worker, MSG(machine_usable));
+        autojson json_t *record = record_to_json(&shed->record);
+        shed->usable = true;
+        worker_report(shed->worker, MSG(machine_usable, .record = record));
         run(&turn, &provision);
     }
     fd_close(&turn.log);
+    return !turn.failed;
 }
 
 void hooks_on_stop(lifecycle_t *shed)
 {
     int64_t budget_ms = shed->config->stop_timeout_ms / 2;
     budget_ms = budget_ms < SHUTDOWN_MAX_MS ? budget_ms : SHUTDOWN_MAX_MS;
-    turn_t turn = {shed, HOOK_SHUTDOWN, -1};
+    turn_t turn = {shed, HOOK_SHUTDOWN, -1, NULL, false};
     autoprovision provision_t provision = {0};
     if (load(&turn, budget_ms, &provision)) {
         provision.timeout_ms = provision.timeout_ms < budget_ms ? provision.timeout_ms : budget_ms;

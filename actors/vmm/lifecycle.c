@@ -29,21 +29,37 @@ static void on_machine_exit(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED 
     worker_interrupt(watcher->data);
 }
 
+// Has the process's exit interrupt the worker's call, and tells whether it runs now.
+static bool watch_exit(const lifecycle_t *shed, const char *role, ev_io *exit)
+{
+    daemon_t process;
+    bool runs = processes_find(&shed->instance, role, &process);
+    ev_io_init(exit, on_machine_exit, process.exit_fd, EV_READ);
+    exit->data = shed->worker;
+    if (process.exit_fd >= 0)
+        ev_io_start(actor_loop(shed->worker), exit);
+    return runs;
+}
+
+static void unwatch_exit(const lifecycle_t *shed, ev_io *exit)
+{
+    ev_io_stop(actor_loop(shed->worker), exit);
+    fd_close(&exit->fd);
+}
+
 // Asks the edge actor something of the guest, and gives up at once if the machine exits.
 static bool ask_guest(lifecycle_t *shed, const msg_t *msg, int64_t timeout_ms, err_t *err)
 {
-    daemon_t machine;
-    if (!processes_find(&shed->instance, MACHINE_MAIN, &machine))
-        return err_set(err, "the machine has exited");
     ev_io exit;
-    ev_io_init(&exit, on_machine_exit, machine.exit_fd, EV_READ);
-    exit.data = shed->worker;
-    if (machine.exit_fd >= 0)
-        ev_io_start(actor_loop(shed->worker), &exit);
-    bool done = worker_do(shed->worker, ACTOR_EDGE, msg, timeout_ms, err);
-    ev_io_stop(actor_loop(shed->worker), &exit);
-    fd_close(&machine.exit_fd);
+    bool done = (watch_exit(shed, MACHINE_MAIN, &exit) || err_set(err, "the machine has exited")) &&
+                worker_do(shed->worker, ACTOR_EDGE, msg, timeout_ms, err);
+    unwatch_exit(shed, &exit);
     return done;
+}
+
+bool lifecycle_ping(lifecycle_t *shed, int64_t timeout_ms, err_t *err)
+{
+    return ask_guest(shed, MSG(guest_await, .name = shed->record.name), timeout_ms, err);
 }
 
 static bool attach(lifecycle_t *shed, err_t *err)
@@ -147,7 +163,8 @@ static bool launch(lifecycle_t *shed, const msg_image_ready_t *image, err_t *err
 static bool explain_boot_failure(lifecycle_t *shed, err_t *err)
 {
     bool timed_out = err->code == ERR_TIMEOUT;
-    if (!timed_out && !processes_wait(&shed->instance, MACHINE_MAIN, EXIT_LAG_MS))
+    bool exited = !timed_out && processes_wait(&shed->instance, MACHINE_MAIN, EXIT_LAG_MS);
+    if (!timed_out && !exited && !processes_lost(&shed->instance, MACHINE_LINK))
         return false;
     halt(shed, &(err_t){0});
     autofree char *tail = file_tail(shed->instance.console_log, CONSOLE_TAIL_BYTES);
@@ -156,15 +173,23 @@ static bool explain_boot_failure(lifecycle_t *shed, err_t *err)
         timed_out
             ? xasprintf("its agent did not answer within %s (%s.start_timeout)",
                         duration_format(shed->config->start_timeout_ms).text, shed->driver->name)
-            : xstrdup("the machine exited before its agent answered");
+            : xasprintf("%s before its agent answered",
+                        exited ? "the machine exited" : "shed-vsock ended");
     return err_set(err, "shed '%s' did not boot: %s. %s%s", shed->record.name, why,
                    *said ? "The console log ends:\n" : "The console log is empty.", said);
 }
 
+// A stop outwaits a lost link, while the guest flushes by itself. A boot has nothing to wait for.
 static bool agent_answers(lifecycle_t *shed, int64_t timeout_ms, err_t *err)
 {
-    return attach(shed, err) &&
-           ask_guest(shed, MSG(guest_await, .name = shed->record.name), timeout_ms, err);
+    if (!attach(shed, err))
+        return false;
+    ev_io exit;
+    bool linked =
+        watch_exit(shed, MACHINE_LINK, &exit) || !processes_lost(&shed->instance, MACHINE_LINK);
+    bool answered = linked ? lifecycle_ping(shed, timeout_ms, err) : err_set(err, "it has no link");
+    unwatch_exit(shed, &exit);
+    return answered;
 }
 
 // Gives a boot that may hang a quarter of its time, and begins it again if it has said nothing.
@@ -195,8 +220,7 @@ static bool furnish(lifecycle_t *shed, bool first_boot, err_t *err)
     extend_guest(shed, shed->config->start_timeout_ms);
     if (first_boot) // a copied disk has been provisioned already
         return shed->disk || (clone_repo(shed, err) && hooks_on_create(shed, err));
-    hooks_on_start(shed);
-    return true;
+    return hooks_on_start(shed, err);
 }
 
 static msg_t *ensure_image(lifecycle_t *shed, const char *ref, err_t *err)
@@ -276,9 +300,11 @@ bool lifecycle_start(lifecycle_t *shed, err_t *err)
         return false;
     worker_say(shed->worker, "Booting (%s, %s)...", shed->driver->name, how);
     const msg_image_ready_t *image = MSG_AS(image_ready, reply);
-    bool started =
-        launch(shed, image, err) && await_agent(shed, image, err) && furnish(shed, false, err);
-    if (!started)
+    bool launched = launch(shed, image, err);
+    if (launched)
+        note_status(shed);
+    bool started = launched && await_agent(shed, image, err) && furnish(shed, false, err);
+    if (!started && !shed->usable)
         halt(shed, &(err_t){0});
     note_status(shed);
     return started;
@@ -310,8 +336,7 @@ static int64_t brief_patience(const lifecycle_t *shed)
 // Shortens `*patience` if the guest cannot be expected to shut down.
 static bool finish_writing(lifecycle_t *shed, int64_t *patience, err_t *err)
 {
-    if (!ask_guest(shed, MSG(guest_await, .name = shed->record.name), shed->config->stop_timeout_ms,
-                   err))
+    if (!lifecycle_ping(shed, shed->config->stop_timeout_ms, err))
         return false;
     // The hook lives in the project, and needs its mounts to work.
     if (shares_served(shed) && !shares_flush(shed, *patience))

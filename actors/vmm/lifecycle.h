@@ -16,8 +16,11 @@ typedef struct {
     share_list_t shares; // of a launch
     char *disk;          // a file that the step fills, or takes as the shed's disk; NULL for none
     int64_t used_at;     // see upper.h
+    bool usable;         // of a start: somebody may have logged in, so it is not to be undone
 } lifecycle_t;
 
+// For the steps: waits for the agent to show that it is alive now.
+bool lifecycle_ping(lifecycle_t *shed, int64_t timeout_ms, err_t *err);
 // For the steps: has the agent do a system:control op. `arguments` may be NULL.
 bool lifecycle_control(lifecycle_t *shed, const char *op, json_t *arguments, int64_t timeout_ms,
                        err_t *err);
@@ -27,7 +30,7 @@ bool lifecycle_ensure_stopped(lifecycle_t *shed, err_t *err);
 
 typedef bool lifecycle_fn(lifecycle_t *shed, err_t *err);
 
-// If these fail or are cancelled, they undo what they did.
+// If these fail or are cancelled, they undo what they did; but see `usable`.
 bool lifecycle_create(lifecycle_t *shed, err_t *err);
 bool lifecycle_start(lifecycle_t *shed, err_t *err);
 

@@ -15,7 +15,7 @@ typedef struct {
     char *repo, *disk;
     int64_t used_at;
     bool aborted;
-    bool usable;       // a start that only waits for its startup hook
+    bool usable;       // a start that only waits for its startup hook; `wanted` is its record
     ev_timer patience; // of a delete that waits for a stop
 } op_t;
 
@@ -51,6 +51,7 @@ void shed_destroy(shed_t **slot)
     zlist_destroy(&shed->ops);
     record_free(&shed->record);
     free(shed->problem);
+    free(shed->silence);
     json_decref(shed->extensions);
     free(shed->name);
     free_at(slot);
@@ -62,7 +63,8 @@ json_t *shed_to_api(const shed_t *shed)
     const driver_t *driver = backends_find(shed->table->backends, shed->record.backend);
     autofree char *id = xasprintf("%s%s", driver ? driver->id_prefix : "", shed->name);
     json_put_string(json, "container_id", id);
-    json_put_string(json, "error", shed->problem);
+    bool silent = shed->silence && shed->record.status == SHED_RUNNING;
+    json_put_string(json, "error", silent ? shed->silence : shed->problem);
     if (shed->record.status == SHED_RUNNING && shed->last_healthy) {
         json_put_string(json, "last_healthy", timestamp_format(shed->last_healthy).text);
         json_put_string(json, "started_at", timestamp_format(shed->started_at).text);
@@ -102,6 +104,13 @@ static void set_problem(shed_t *shed, const char *problem)
     shed->record.status = SHED_ERROR;
 }
 
+static void take_wanted(shed_t *shed, op_t *op)
+{
+    record_free(&shed->record);
+    shed->record = op->wanted;
+    op->wanted = (record_t){0};
+}
+
 static void settle_success(shed_t *shed, const op_t *op, const msg_machine_state_t *state)
 {
     if (op->kind == OP_DELETE || op->kind == OP_PRUNE || op->kind == OP_SWEEP) {
@@ -121,16 +130,24 @@ static void settle_success(shed_t *shed, const op_t *op, const msg_machine_state
     reply_shed(shed, op->request);
 }
 
+static bool is_half_deleted(const shed_t *shed)
+{
+    autoinstance instance_t instance = instance_of(actor_config(shed->table->actor), shed->name);
+    return instance_is_rubbish(&instance);
+}
+
 // What follows an error's first line may be a guest's words, which are for the asker alone.
-static void settle_failure(shed_t *shed, const op_t *op, const err_t *err)
+static void settle_failure(shed_t *shed, op_t *op, const err_t *err)
 {
     if (err->code != ERR_SHUTTING_DOWN)
         log_warn("shed '%s': %.*s", shed->name, (int)strcspn(err->text, "\n"), err->text);
     if (op->kind == OP_CREATE)
         shed->exists = false;
+    else if (op->usable)
+        take_wanted(shed, op);
     else if (op->kind == OP_START || op->kind == OP_WAKE)
         shed->record.status = SHED_STOPPED;
-    else if ((op->kind == OP_DELETE || op->kind == OP_PRUNE) && err->code == ERR_BACKEND_ERROR)
+    else if ((op->kind == OP_DELETE || op->kind == OP_PRUNE) && is_half_deleted(shed))
         set_problem(shed, err->text);
     if (op->aborted && err->code == ERR_CANCELLED)
         request_fail(op->request, ERR_CANCELLED, "shed '%s' was deleted while it was starting",
@@ -155,7 +172,8 @@ static void on_progress(void *context, msg_t *progress)
 {
     op_t *op = context;
     if (progress->type == MSG_machine_usable)
-        op->usable = true;
+        op->usable =
+            record_from_json(MSG_AS(machine_usable, progress)->record, &op->wanted, &(err_t){0});
     else
         request_progress(op->request, progress);
 }
@@ -199,9 +217,7 @@ static bool answer_at_once(shed_t *shed, const op_t *op)
 static void begin(shed_t *shed, op_t *op)
 {
     if (op->kind == OP_CREATE) {
-        record_free(&shed->record);
-        shed->record = op->wanted;
-        op->wanted = (record_t){0};
+        take_wanted(shed, op);
         shed->exists = true;
         str_set(&shed->problem, NULL);
     }
@@ -226,6 +242,7 @@ static void begin(shed_t *shed, op_t *op)
     if (boots) {
         shed->record.status = SHED_STARTING;
         shed->last_healthy = 0;
+        free_at(&shed->silence);
     }
     autofree char *manager = manager_of(shed);
     ask_t *ask = actor_ask(shed->table->actor, manager, steps[op->kind],

@@ -34,6 +34,7 @@ typedef struct {
     bool exists; // from the start of its create to the end of its delete
     record_t record;
     char *problem;                    // why its status is "error", or what it runs without
+    char *silence;                    // says so while its agent does not answer
     int64_t started_at, last_healthy; // from heartbeats, in microseconds; 0 for none yet
     json_t *extensions;               // their health, from the last heartbeat
     zlist_t *ops;                     // the first one is in progress

@@ -205,6 +205,19 @@ static void on_heartbeat(shed_table_t *self, UNUSED request_t *request,
     }
 }
 
+static void on_silence(shed_table_t *self, UNUSED request_t *request,
+                       const msg_guest_silence_t *news)
+{
+    shed_t *shed = find(self, NULL, news->name);
+    if (!shed)
+        return;
+    free_at(&shed->silence);
+    if (!str_empty(news->problem))
+        shed->silence = xasprintf("%s; wait for it, or stop the shed", news->problem);
+    if (shed->record.status == SHED_RUNNING)
+        log_warn("shed '%s': %s", shed->name, shed->silence ? shed->silence : "it answers again");
+}
+
 static void on_impaired(shed_table_t *self, UNUSED request_t *request,
                         const msg_machine_impaired_t *news)
 {
@@ -226,6 +239,7 @@ static bool handle(void *self, request_t *request, msg_t *msg)
         ON(shed_replace, on_replace);
         ON(shed_prune, on_prune);
         ON(guest_heartbeat, on_heartbeat);
+        ON(guest_silence, on_silence);
         ON(machine_impaired, on_impaired);
     case MSG_shed_start:
         return submit(self, request, OP_START, MSG_AS(shed_start, msg)->name);
