@@ -15,7 +15,8 @@
 #define UNIT_FILE "/etc/systemd/system/" SERVICE
 #define HEADING                                                                                    \
     "# Written by `shed-server install`. Make changes with `systemctl edit shed-server`.\n"
-#define PLACEHOLDER "@command@"
+#define PROGRAM "@program@"
+#define FLAGS "@flags@"
 #define SYSTEMCTL_MS (2 * MINUTE_MS)
 
 // Appends one word of a command line, as systemd.service(5) quotes it.
@@ -40,15 +41,23 @@ static bool put_word(buf_t *line, const char *word, bool is_program, err_t *err)
 static char *unit_text(const server_config_t *config, err_t *err)
 {
     autofree char *self = os_self_path();
-    const char *hole = strstr(service_unit, PLACEHOLDER);
-    autobuf buf_t text = {0};
-    buf_printf(&text, HEADING "%.*s", (int)(hole - service_unit), service_unit);
-    if (!put_word(&text, self, true, err))
+    autobuf buf_t program = {0}, flags = {0}, text = {0};
+    buf_puts(&flags, config->path ? " --config " : "");
+    if (!put_word(&program, self, true, err) ||
+        (config->path && !put_word(&flags, config->path, false, err)))
         return NULL;
-    buf_puts(&text, config->path ? " serve --config " : " serve");
-    if (config->path && !put_word(&text, config->path, false, err))
-        return NULL;
-    buf_puts(&text, hole + strlen(PLACEHOLDER));
+    buf_puts(&text, HEADING);
+    for (const char *at = service_unit; *at;) {
+        if (str_starts(at, PROGRAM)) {
+            buf_append(&text, buf_data(&program), buf_len(&program));
+            at += strlen(PROGRAM);
+        } else if (str_starts(at, FLAGS)) {
+            buf_append(&text, buf_data(&flags), buf_len(&flags));
+            at += strlen(FLAGS);
+        } else {
+            buf_append(&text, at++, 1);
+        }
+    }
     return buf_take(&text);
 }
 
@@ -120,7 +129,8 @@ const args_command_t install_command = {
     .summary = "Have systemd run this server at each boot",
     .details = "Writes and enables " UNIT_FILE ", but does not start it.\n"
                "The service runs this very program as root, with the config file that it finds\n"
-               "now. Sheds keep running when the service is stopped or restarted.",
+               "now. Sheds keep running when the service is stopped or restarted, and are\n"
+               "stopped in good order when the host shuts down.",
     .flags = ARGS_FLAGS({"dry-run", 0, NULL, "Print the unit, and change nothing"}),
     .examples = "sudo shed-server install\nsudo systemctl start shed-server",
     .run = run_install,

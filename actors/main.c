@@ -11,9 +11,9 @@ static const args_command_t root = {
     .summary = "Keep persistent development VMs, and serve them over HTTP and SSH",
     .flags = ARGS_FLAGS({"config", 'c', "FILE", "Read this server.yaml"},
                         {"version", 0, NULL, "Print the version"}),
-    .commands =
-        ARGS_COMMANDS(&serve_command, &validate_command, &setup_command, &doctor_command,
-                      &install_command, &uninstall_command, &pull_images_command, &monitor_command),
+    .commands = ARGS_COMMANDS(&serve_command, &stop_sheds_command, &validate_command,
+                              &setup_command, &doctor_command, &install_command, &uninstall_command,
+                              &pull_images_command, &monitor_command),
     .examples = "shed-server doctor\nshed-server serve",
     .run = run_bare,
 };

@@ -22,7 +22,8 @@ if(NOT CMAKE_CROSSCOMPILING)
 endif()
 
 # Only the package has the unit; after `cmake --install`, `shed-server install` writes it.
-set(command "/usr/bin/shed-server serve")
+set(program /usr/bin/shed-server)
+set(flags "")
 configure_file(shed-server.service.in shed-server.service @ONLY)
 install(FILES ${CMAKE_CURRENT_BINARY_DIR}/shed-server.service DESTINATION lib/systemd/system
         COMPONENT service EXCLUDE_FROM_ALL)
