@@ -3,6 +3,10 @@
 
 #include "proto/mounts.h"
 
+// Beside a shed's or a snapshot's record, a file that repeats its lower_digest. So a record that is
+// damaged still keeps its own image from a prune, and need not keep every other.
+#define RECORD_IMAGE_NOTE "image"
+
 enum {
     RECORD_VERSION = 3 // the Go shed's, whose fields these are
 };

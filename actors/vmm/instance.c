@@ -18,7 +18,6 @@
 #define CREATING ".creating"
 #define DELETING ".deleting"
 #define BACKEND "backend"
-#define TRASH ".trash-"
 #define RECORD_BYTES_MAX MIB
 #define MKFS_TIMEOUT_MS (5 * MINUTE_MS)
 
@@ -70,14 +69,10 @@ bool instance_list(const server_config_t *config, strv_t *names, err_t *err)
         const char *entry = entries.items[i];
         autofree char *path = path_join(instances, entry);
         err_t problem;
-        if (str_starts(entry, TRASH)) {
-            if (!tree_remove(path, &problem))
-                log_warn("%s", problem.text);
-        } else if (!name_check_shed(entry, &problem)) {
+        if (!name_check_shed(entry, &problem))
             log_warn("ignoring %s, which is not named like a shed", path);
-        } else if (rmdir(path) != 0) { // an empty one is from a create that had no mark yet
+        else if (rmdir(path) != 0) // an empty one had no mark yet, or had none any more
             strv_add(names, entry);
-        }
     }
     return true;
 }
@@ -187,9 +182,11 @@ bool instance_begin(const instance_t *instance, const record_t *record, err_t *e
                             "%s is in the way and may hold an earlier shed's work; move it "
                             "elsewhere, or choose another name",
                             places[i]);
-    // The backend needs no flush: a host that loses it has lost all that the machine held too.
+    // The notes need no flush. A host that loses the backend has lost all that the machine held
+    // too, and without the image a prune is only more careful.
     if (dir_make(instance->dir, err) && set_mark(instance, CREATING, record->lower_digest, err) &&
-        write_note(instance, BACKEND, record->backend, err))
+        write_note(instance, BACKEND, record->backend, err) &&
+        write_note(instance, RECORD_IMAGE_NOTE, record->lower_digest, err))
         return true;
     tree_remove(instance->dir, &(err_t){0});
     return false;
@@ -241,19 +238,27 @@ bool instance_condemn(const instance_t *instance, err_t *err)
         return true;
     // A rename needs no free space, and a full disk is when people delete.
     autofree char *mark = path_join(instance->dir, DELETING);
-    return path_exists(instance->record_file) ? file_rename(instance->record_file, mark, err)
-                                              : set_mark(instance, DELETING, "", err);
+    bool flushed = path_exists(instance->record_file)
+                       ? file_rename(instance->record_file, mark, err)
+                       : set_mark(instance, DELETING, "", err);
+    // Once the mark is there, going on is the only way to a clear state.
+    return flushed || path_exists(mark);
 }
 
 bool instance_remove(const instance_t *instance, err_t *err)
 {
     autofree char *uppers = path_parent(instance->upper_dir);
-    if (!tree_remove(instance->upper_dir, err) || (path_exists(uppers) && !file_sync(uppers, err)))
+    autostrv strv_t entries = {0};
+    if (!tree_remove(instance->upper_dir, err) || !dir_list(instance->dir, &entries, err))
         return false;
-    // Removing the folder in place could take the mark before the rest.
-    autofree char *instances = path_parent(instance->dir);
-    autofree char *trash = xasprintf("%s/" TRASH "%s", instances, instance->name);
-    return !path_exists(instance->dir) ||
-           (tree_remove(trash, err) && file_rename(instance->dir, trash, err) &&
-            tree_remove(trash, err));
+    if (path_exists(uppers) && !file_sync(uppers, err))
+        log_warn("%s", err->text);
+    // The marks go last.
+    for (size_t i = 0; i < entries.count; i++) {
+        const char *entry = entries.items[i];
+        autofree char *path = path_join(instance->dir, entry);
+        if (!str_equal(entry, CREATING) && !str_equal(entry, DELETING) && !tree_remove(path, err))
+            return false;
+    }
+    return tree_remove(instance->dir, err);
 }

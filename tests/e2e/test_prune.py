@@ -51,7 +51,7 @@ def reasons(report):
 
 def files_of(server):
     return {path: path.stat().st_size for path in server.state.rglob("*")
-            if path.is_file() and path.name != ".lock"}
+            if path.is_file() and path.name not in (".lock", "audit.log")}
 
 
 def measure(paths):
@@ -137,11 +137,12 @@ def test_a_dry_run_tells_exactly_what_the_real_one_does(own):
     assert list(oci.listed(own)) == ["base"]
 
 
-def test_an_unreadable_record_stops_the_prune_before_anything_goes(own):
+def test_a_record_whose_image_is_unknown_stops_the_prune_before_anything_goes(own):
     load(own, "unused", oci.layer(oci.file("a")))
     for name in ("old", "broken"):
         make_stopped(own, name, 100)
     record_of(own, "broken").write_text("{")
+    record_of(own, "broken").with_name("image").unlink()  # as in a shed that the Go shed made
     backdate(record_of(own, "broken"), 100)
     before = files_of(own)
     for route in ("images/prune", "system/prune"):

@@ -10,9 +10,11 @@
 
 #include "actors/store/layout/labels.h"
 #include "base/file.h"
+#include "base/log.h"
 
 enum {
-    DERIVED_VERSION = 1
+    DERIVED_VERSION = 1,
+    INDEX_VERSION = 2,
 };
 
 static const char *const derived_keys[BASE_PARTS] = {
@@ -162,19 +164,39 @@ bool layout_has_layers(const char *root, const image_t *image)
     return true;
 }
 
-static json_t *read_index(const char *path, err_t *err)
+// An image that has no name drops out of it, but is still found by its digest.
+static json_t *rebuild_index(const char *root)
 {
-    json_t *index =
-        path_exists(path) ? json_read_file(path, OCI_DOCUMENT_MAX, err) : oci_index_new();
-    if (!index)
-        err_set(err, "%s; move the file away, and a new one will be written", err->text);
+    json_t *index = oci_index_new();
+    autolabels labels_t labels = labels_list(root);
+    for (const label_t *label = labels.items; label < labels.items + labels.count; label++) {
+        autoimage image_t image = {0};
+        if (layout_read(root, &label->manifest, &image, &(err_t){0}))
+            oci_index_put(index, &image.manifest, label->tag);
+    }
     return index;
+}
+
+static json_t *read_index(const char *root, const char *path, err_t *err)
+{
+    autobuf buf_t bytes = {0};
+    if (!file_read(path, OCI_DOCUMENT_MAX, &bytes, err))
+        return errno == ENOENT ? rebuild_index(root) : NULL;
+    autojson json_t *index = json_parse_object(buf_data(&bytes), buf_len(&bytes), err);
+    if (json_get_int(index, "schemaVersion") > INDEX_VERSION) {
+        err_set(err, "%s is in a format that needs a newer shed-server", path);
+        return NULL;
+    }
+    if (json_is_array(json_object_get(index, "manifests")))
+        return json_incref(index);
+    log_warn("%s is damaged; the store's tags stand in for it until it is next written", path);
+    return rebuild_index(root);
 }
 
 bool layout_list_images(const char *root, strv_t *manifests, err_t *err)
 {
     autofree char *path = path_join(root, "index.json");
-    autojson json_t *index = read_index(path, err);
+    autojson json_t *index = read_index(root, path, err);
     const json_t *entries = json_object_get(index, "manifests");
     for (size_t i = 0; i < json_array_size(entries); i++) {
         oci_blob_t blob;
@@ -215,7 +237,7 @@ bool layout_is_held(const char *root, const sha256_t *manifest)
 bool layout_index_put(const char *root, const oci_manifest_t *manifest, const char *tag, err_t *err)
 {
     autofree char *path = path_join(root, "index.json");
-    autojson json_t *index = read_index(path, err);
+    autojson json_t *index = read_index(root, path, err);
     if (!index)
         return false;
     oci_index_put(index, manifest, tag);
@@ -225,7 +247,7 @@ bool layout_index_put(const char *root, const oci_manifest_t *manifest, const ch
 bool layout_index_drop(const char *root, const char *tag, const sha256_t *manifest, err_t *err)
 {
     autofree char *path = path_join(root, "index.json");
-    autojson json_t *index = read_index(path, err);
+    autojson json_t *index = read_index(root, path, err);
     if (!index)
         return false;
     autojson json_t *before = json_deep_copy(index);

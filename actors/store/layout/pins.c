@@ -4,6 +4,7 @@
 #include "base/log.h"
 #include "base/text.h"
 #include "proto/oci.h"
+#include "proto/record.h"
 
 typedef struct {
     const char *noun, *record;
@@ -23,19 +24,24 @@ static bool is_in_passing(const char *folder)
            (names.count == 0 || strv_has(&names, ".creating") || strv_has(&names, ".deleting"));
 }
 
+static bool read_note(const char *folder, const char *name, sha256_t *pin)
+{
+    autofree char *path = path_join(folder, name);
+    autofree char *text = file_tail(path, KIB);
+    return oci_digest_parse(text_trim(text), pin);
+}
+
 // A create removes its mark only after it has written the record, so the mark is read first.
 static bool read_pin(const kind_t *kind, const char *folder, sha256_t *pin, err_t *err)
 {
-    autofree char *mark_path = path_join(folder, ".creating");
-    autofree char *mark = file_tail(mark_path, KIB);
-    if (oci_digest_parse(text_trim(mark), pin))
+    if (read_note(folder, ".creating", pin))
         return true;
     autofree char *path = path_join(folder, kind->record);
     autojson json_t *record = json_read_file(path, MIB, err);
-    if (!record)
-        return is_in_passing(folder);
-    return oci_digest_parse(json_get_string(record, "lower_digest"), pin) ||
-           err_set(err, "%s has no valid lower_digest", path);
+    if (oci_digest_parse(json_get_string(record, "lower_digest"), pin) ||
+        (!record && is_in_passing(folder)) || read_note(folder, RECORD_IMAGE_NOTE, pin))
+        return true;
+    return record && err_set(err, "%s has no valid lower_digest", path);
 }
 
 static bool read_kind(const char *parent, const kind_t *kind, const strv_t *skipped, bool strict,

@@ -10,6 +10,8 @@
 #include "base/units.h"
 
 #define HOUR_MS (60 * MINUTE_MS)
+// No shed is older. An earlier time is from a host that had started without its clock.
+#define YEAR_2020_US (INT64_C(1577836800) * 1000000)
 #define LOG_TAIL_BYTES ((int64_t)(5 * MIB))
 
 typedef struct {
@@ -85,6 +87,8 @@ static char *reason_to_keep(const prune_t *self, const json_t *shed, const insta
                          duration_format(self->order->until_ms).text);
     if (self->order->until_ms > 0 && stored.status != SHED_STOPPED)
         return xstrdup("its age is unknown, as its last stop is not on record");
+    if (self->order->until_ms > 0 && instance_used_at(instance) < YEAR_2020_US)
+        return xstrdup("its age is unknown, as the host's clock was not set at its last stop");
     if (self->order->restricted && !lists(self->order->only, instance->name))
         return xstrdup("not among the sheds named");
     return NULL;
@@ -222,7 +226,7 @@ static json_t *write_report(const prune_t *self)
                      (json_int_t)json_array_size(self->items));
 }
 
-// An unreadable record stops the whole prune, before anything has been removed.
+// A record whose image cannot be told stops the whole prune, before anything has been removed.
 static bool check_images(actor_t *worker, err_t *err)
 {
     autojson json_t *images = images_prune(actor_config(worker), NULL, true, err);

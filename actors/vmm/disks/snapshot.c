@@ -4,12 +4,14 @@
 #include <fcntl.h>
 #include <inttypes.h>
 #include <stdio.h>
+#include <string.h>
 #include <sys/stat.h>
 
 #include "actors/vmm/disks/images.h"
 #include "base/file.h"
 #include "proto/errors.h"
 #include "proto/names.h"
+#include "proto/record.h"
 
 #define RECORD_BYTES_MAX MIB
 
@@ -141,7 +143,10 @@ bool snapshot_commit(const server_config_t *config, const draft_t *draft, const 
     autofree char *dir = snapshot_dir(config, name);
     if (chmod(draft->disk, 0444) != 0)
         return err_errno(err, "cannot protect %s", draft->disk);
-    if (!file_sync(draft->disk, err) || !json_write_file(record_file, record, err))
+    autofree char *note = path_join(draft->dir, RECORD_IMAGE_NOTE);
+    const char *digest = json_get_string(record, "lower_digest");
+    if (!file_sync(draft->disk, err) || !file_replace(note, digest, strlen(digest), 0600, err) ||
+        !json_write_file(record_file, record, err))
         return false;
     // A rename replaces no folder that holds anything, so of two at once only one succeeds.
     if (file_rename(draft->dir, dir, err))
