@@ -25,6 +25,11 @@ int64_t clock_steady_ms(void)
     return clock_steady_us() / 1000;
 }
 
+double clock_steady_s(void)
+{
+    return (double)clock_steady_us() / SECOND_US;
+}
+
 int64_t clock_wall_us(void)
 {
     return read_clock(CLOCK_REALTIME);

@@ -13,6 +13,8 @@ typedef struct {
 
 int64_t clock_steady_us(void);
 int64_t clock_steady_ms(void);
+// In libev's unit. Its own ev_now() is the wall clock, which can jump.
+double clock_steady_s(void);
 // Microseconds since 1970.
 int64_t clock_wall_us(void);
 // What is left until a time on the steady clock, as poll(2) takes it: never negative.

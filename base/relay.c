@@ -15,6 +15,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "base/os.h"
 
 #define HALF_OPEN_PROBE_S 0.5
@@ -312,7 +313,7 @@ static void settle(relay_t *self)
                     : one->shut || other->shut ? HALF_OPEN_PROBE_S
                                                : 0;
     if (period != self->probe.repeat) {
-        self->progress_at = ev_now(loop);
+        self->progress_at = clock_steady_s();
         self->probe.repeat = period;
         ev_timer_again(loop, &self->probe);
     }
@@ -334,7 +335,7 @@ static void on_writable(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int 
 
 static bool has_lingered(relay_t *self, const flow_t *back)
 {
-    ev_tstamp now = ev_now(self->set->loop);
+    ev_tstamp now = clock_steady_s();
     uint64_t delivered = back->written - (uint64_t)os_unsent_bytes(back->to);
     if (delivered != self->delivered)
         self->progress_at = now;

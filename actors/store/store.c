@@ -5,6 +5,7 @@
 #include "actors/runtime/worker.h"
 #include "actors/store/chores.h"
 #include "actors/store/ensure.h"
+#include "actors/store/layout/stage.h"
 
 typedef struct {
     actor_t *actor;
@@ -170,6 +171,7 @@ static void *create(actor_t *actor, const void *arguments, UNUSED err_t *err)
         .images_dir = xstrdup(actor_config(actor)->images_dir),
         .jobs = zhashx_new(),
     };
+    stage_sweep(self->images_dir);
     return self;
 }
 

@@ -1,6 +1,7 @@
 #include "actors/store/transfer.h"
 
 #include "actors/runtime/worker.h"
+#include "actors/store/layout/stage.h"
 #include "proto/oci_tool.h"
 
 typedef struct {
@@ -44,6 +45,9 @@ static bool run(actor_t *worker, const char *const *arguments, image_t *image, e
                              .cancelled = is_cancelled,
                              .context = &self};
     autojson json_t *result = oci_tool_run(&tool, err);
+    // One that was killed has left all that it had fetched.
+    if (!result)
+        stage_sweep(root);
     return result && (!image || image->hold > 0 || err_set(err, "%s", self.err.text));
 }
 

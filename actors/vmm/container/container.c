@@ -99,6 +99,7 @@ static bool launch(const machine_t *machine, err_t *err)
 
 static bool release(const char *dir, const char *upper, err_t *err)
 {
+    cgroups_thaw(dir);
     return rootfs_await_unmounted(upper, err) && cgroups_remove(dir, err);
 }
 

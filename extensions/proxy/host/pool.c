@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "base/clock.h"
 #include "base/log.h"
 #include "proto/errors.h"
 
@@ -61,7 +62,7 @@ void link_keep(link_t **link)
     *link = NULL;
     self->user = NULL;
     self->reused = true;
-    self->idle_since = ev_now(pool->loop);
+    self->idle_since = clock_steady_s();
     ev_io_stop(pool->loop, &self->writer);
     ev_io_start(pool->loop, &self->reader);
     TAILQ_INSERT_HEAD(&pool->idle, self, others);
@@ -81,11 +82,12 @@ static void on_io(UNUSED struct ev_loop *loop, ev_io *watcher, int events)
         evict(self);
 }
 
-static void on_sweep(struct ev_loop *loop, ev_timer *timer, UNUSED int events)
+static void on_sweep(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int events)
 {
     pool_t *self = timer->data;
     link_t *oldest;
-    while ((oldest = TAILQ_LAST(&self->idle, links)) && ev_now(loop) - oldest->idle_since > IDLE_S)
+    while ((oldest = TAILQ_LAST(&self->idle, links)) &&
+           clock_steady_s() - oldest->idle_since > IDLE_S)
         evict(oldest);
     if (!oldest)
         ev_timer_stop(loop, timer);
@@ -96,9 +98,9 @@ static void log_failure(pool_t *self, const dial_result_t *result)
 {
     int code = result->err->code;
     if (code == ERR_CONNECT_FAILED || code == ERR_SHED_NOT_FOUND || code == ERR_SHED_NOT_RUNNING ||
-        code == ERR_CANCELLED || ev_now(self->loop) < self->quiet_until)
+        code == ERR_CANCELLED || clock_steady_s() < self->quiet_until)
         return;
-    self->quiet_until = ev_now(self->loop) + LOG_GAP_S;
+    self->quiet_until = clock_steady_s() + LOG_GAP_S;
     log_warn("%s", result->err->text);
 }
 
@@ -126,8 +128,7 @@ static void on_dialled(void *context, const dial_result_t *result)
 static link_t *find_idle(pool_t *self, const target_t *target, double idle_max_s)
 {
     for (link_t *each = TAILQ_FIRST(&self->idle);
-         each && ev_now(self->loop) - each->idle_since < idle_max_s;
-         each = TAILQ_NEXT(each, others))
+         each && clock_steady_s() - each->idle_since < idle_max_s; each = TAILQ_NEXT(each, others))
         if (each->target.port == target->port && strcmp(each->target.shed, target->shed) == 0 &&
             !ev_is_pending(&each->reader))
             return each;

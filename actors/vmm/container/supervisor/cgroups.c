@@ -165,6 +165,16 @@ static bool remove_tree(const char *folder)
     return rmdir(folder) == 0 || errno == ENOENT;
 }
 
+void cgroups_thaw(const char *dir)
+{
+    autofree char *note = path_join(dir, NOTE);
+    autobuf buf_t list = {0};
+    file_read(note, LIST_MAX, &list, &(err_t){0});
+    for (char *folder; (folder = buf_take_line(&list)); free(folder))
+        if (str_starts(folder, TOP "/"))
+            write_text(folder, "freezer.state", "THAWED", 0, &(err_t){0});
+}
+
 bool cgroups_remove(const char *dir, err_t *err)
 {
     autofree char *note = path_join(dir, NOTE);

@@ -24,3 +24,5 @@ bool cgroups_plan(const char *dir, const char *name, cgroups_t *cgroups, err_t *
 bool cgroups_delegate(const cgroups_t *cgroups, uid_t owner, err_t *err);
 // Removes the groups that are noted in `dir`, if any, once their dying processes are gone.
 bool cgroups_remove(const char *dir, err_t *err);
+// On version 1, processes whose group somebody has frozen do not even die without this.
+void cgroups_thaw(const char *dir);

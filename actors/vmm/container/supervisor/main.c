@@ -46,10 +46,12 @@ static void attend(freezer_t *freezer, int signals)
         poll(ready, ARRAY_LEN(ready), -1);
         bool ending = read(signals, &cause, sizeof cause) > 0 && cause.ssi_signo == SIGTERM;
         freezer_reap(freezer, ending);
-        if (ending)
+        if (ending) {
             kill(freezer->warden, SIGKILL);
-        else if (ready[1].revents)
+            cgroups_thaw(".");
+        } else if (ready[1].revents) {
             freezer_accept(freezer);
+        }
     }
     freezer_reap(freezer, true);
 }
