@@ -122,7 +122,7 @@ static void destroy_guest(void **item)
 static void *create(actor_t *actor, UNUSED const void *arguments, UNUSED err_t *err)
 {
     edge_t *self = xcalloc(1, sizeof *self);
-    *self = (edge_t){actor, zhashx_new(), chunks_new(actor_loop(actor), CHUNKS_HOST)};
+    *self = (edge_t){actor, hash_table_new(), chunks_new(actor_loop(actor), CHUNKS_HOST)};
     chunks_set_linger(self->chunks, LINGER_S);
     zhashx_set_destructor(self->guests, destroy_guest);
     return self;

@@ -169,7 +169,7 @@ static void *create(actor_t *actor, const void *arguments, UNUSED err_t *err)
         .actor = actor,
         .recipe = arguments,
         .images_dir = xstrdup(actor_config(actor)->images_dir),
-        .jobs = zhashx_new(),
+        .jobs = hash_table_new(),
     };
     stage_sweep(self->images_dir);
     return self;

@@ -304,7 +304,7 @@ static void *create(actor_t *actor, const void *arguments, err_t *err)
     if (!instance_list(actor_config(actor), &names, err))
         return NULL;
     shed_table_t *self = xcalloc(1, sizeof *self);
-    *self = (shed_table_t){actor, arguments, zhashx_new()};
+    *self = (shed_table_t){actor, arguments, hash_table_new()};
     for (size_t i = 0; i < names.count; i++)
         load(self, names.items[i]);
     return self;
