@@ -48,7 +48,9 @@ timestamp_t timestamp_format(int64_t wall_us)
     struct tm utc;
     gmtime_r(&seconds, &utc);
     timestamp_t stamp;
-    size_t length = strftime(stamp.text, sizeof stamp.text, "%Y-%m-%dT%H:%M:%S", &utc);
+    // strftime() does not pad the year, and Go writes the year 1 for no time at all.
+    size_t length = (size_t)snprintf(stamp.text, sizeof stamp.text, "%04d", utc.tm_year + 1900);
+    length += strftime(stamp.text + length, sizeof stamp.text - length, "-%m-%dT%H:%M:%S", &utc);
     if (fraction)
         snprintf(stamp.text + length, sizeof stamp.text - length, ".%06dZ", (int)fraction);
     else

@@ -78,6 +78,8 @@ TEST(timestamps)
     assert_true(timestamp_parse("2026-01-20T12:00:00.123456789+01:30", &us));
     assert_string_equal(timestamp_format(us).text, "2026-01-20T10:30:00.123456Z");
     assert_string_equal(timestamp_format(0).text, "1970-01-01T00:00:00Z");
+    assert_true(timestamp_parse("0001-01-01T00:00:00Z", &us));
+    assert_string_equal(timestamp_format(us).text, "0001-01-01T00:00:00Z");
     for (const char *const *bad = STRINGS("", "2026-01-20", "2026-01-20T12:00:00",
                                           "2026-13-01T00:00:00Z", "2026-01-20T12:00:00Zz");
          *bad; bad++)
