@@ -204,8 +204,9 @@ static bool plug_in(const survey_t *self, const instance_t *instance,
 {
     const char *tap = record->tap_device;
     autobuf buf_t script = {0};
+    // Any user could attach to a tap that has no owner, and speak from the shed's address.
     if (!find_link(self, tap))
-        buf_printf(&script, "tuntap add dev %s mode tap\n", tap);
+        buf_printf(&script, "tuntap add dev %s mode tap user 0\n", tap);
     buf_printf(&script, "link set dev %s alias %s master %s\n", tap, self->alias,
                config->bridge_name);
     // Isolated ports exchange frames with the bridge, and never with each other.

@@ -58,13 +58,13 @@ static void execute(const char *program, int link, err_t *err)
     // No authentication, user database or config file. These letters suit 1.0 and 1.1.
     const char *const *argv = STRINGS(program, "-f", "-n", "-N", "-c", "/dev/null", "-r", "0", "-w",
                                       "0", "-t", "8", "-e", "/");
-    // A core would be written into the directory.
-    if (dup2(link, STDIN_FILENO) < 0 || close_range(STDERR_FILENO + 1, ~0U, 0) != 0 ||
-        setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}) != 0 ||
-        setrlimit(RLIMIT_DATA, &(struct rlimit){MEMORY_MAX, MEMORY_MAX}) != 0) {
-        err_errno(err, "cannot prepare to run %s", program);
+    if (dup2(link, STDIN_FILENO) < 0 || close_range(STDERR_FILENO + 1, ~0U, 0) != 0) {
+        err_errno(err, "cannot connect to %s", program);
     } else if (cell_keep_file_powers(err) && load_filter(err)) {
-        execve(program, (char *const *)argv, (char *const[]){NULL});
+        // Last, as a sanitized process is over the limit. A core would land in the directory.
+        if (setrlimit(RLIMIT_DATA, &(struct rlimit){MEMORY_MAX, MEMORY_MAX}) == 0 &&
+            setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}) == 0)
+            execve(program, (char *const *)argv, (char *const[]){NULL});
         err_errno(err, "cannot run %s", program);
     }
 }
