@@ -6,12 +6,14 @@
 SHED_HYPERVISOR_TESTS=all  runs every backend-independent test, not only CHOSEN
 SHED_HYPERVISORS=real      runs the programs on PATH, not the stand-ins in tests/standins
 """
+import hashlib
 import os
+import pathlib
 import shutil
 import subprocess
 import sys
 
-from harness import BIN, ROOT, Server
+from harness import BIN, CACHE, ROOT, Server
 
 PROGRAMS = {"firecracker": "firecracker", "vz": "vfkit"}
 SKIPPED = 77  # as tests/CMakeLists.txt tells ctest
@@ -27,6 +29,7 @@ CHOSEN = """
     test_ssh_forward.py::test_the_guest_may_end_its_side_first
     test_hypervisors.py
     test_go_state.py::test_its_shed_and_its_snapshot_start
+    test_go_state.py::test_no_two_sheds_get_one_cid_wherever_their_records_lie
 """.split()
 
 # These hold for both of the other backends, and cannot here.
@@ -52,6 +55,18 @@ def fetch_base_image():
             server.api("DELETE", "/api/sheds/first")
 
 
+def fetch_9p_kernel():
+    """Nor could this. A server would fetch it only for a shed, which changes the network."""
+    recipe = BIN / "shed-build-base"
+    key = hashlib.sha256(recipe.read_bytes()).hexdigest()[:16]
+    folder = pathlib.Path(CACHE, "tests", f"9p-{key}")
+    if not (folder / "rootfs.erofs").exists():
+        for stale in folder.parent.glob("9p-*"):
+            shutil.rmtree(stale)
+        subprocess.run([recipe, "--9p-kernel", folder], check=True)
+    return str(folder)
+
+
 def main():
     env = {**os.environ, "SHED_BIN_DIR": str(BIN), "PYTHONDONTWRITEBYTECODE": "1",
            "PATH": os.environ["PATH"] + ":/usr/sbin:/sbin"}
@@ -67,6 +82,8 @@ def main():
     if subprocess.run([*enter, "true"]).returncode or not os.access("/dev/net/tun", os.W_OK):
         skip("these tests need root, for a network namespace and /dev/net/tun")
     fetch_base_image()
+    if "firecracker" in backends and "SHED_9P_KERNEL_DIR" not in env:
+        env["SHED_9P_KERNEL_DIR"] = fetch_9p_kernel()
     whole = env.get("SHED_HYPERVISOR_TESTS") == "all"
     everything = ["-m", "every_backend or hypervisors",
                   *(f"--deselect={each}" for each in LEFT_OUT)]

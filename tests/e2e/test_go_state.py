@@ -169,34 +169,83 @@ def test_its_sheds_are_listed_and_safe_and_its_clients_still_trust_the_server(tm
 
 
 @pytest.mark.hypervisors
+@pytest.mark.skipif("firecracker" not in HYPERVISORS, reason="run tests/e2e/hypervisors.py")
+def test_no_two_sheds_get_one_cid_wherever_their_records_lie(tmp_path):
+    """A lease is saved before the launch, which here fails at once."""
+    program = put(tmp_path / "firecracker", "#!/bin/sh\necho Firecracker v1.8.0\n")
+    program.chmod(0o755)
+    parts = {"rootfs.erofs": b"root", "kernel": b"\x7fELF", "initrd": b"initrd"}
+    image = Image(layer(), extra=parts.values(), annotations={
+        f"io.shed.{name}.digest": digest(blob) for name, blob in parts.items()})
+    with GoServer("firecracker") as go:
+        go.config["firecracker"].update(firecracker_path=str(program), bridge_name="leases",
+                                        tap_prefix="leases", bridge_cidr="10.9.1.1/24")
+        go.add_image(image)
+        for name, cid in ("holder", 100), ("twin", 100), ("alone", 107), ("without", 0):
+            go.add_shed(name, image.digest, cid=cid)
+        go.start()
+        cids = {}
+        for name in "twin", "alone", "without", "holder":
+            refused = go.api("POST", f"/api/sheds/{name}/start").json["error"]["message"]
+            assert "firecracker exited" in refused
+            record = go.folders["instance_dir"] / name / "metadata.json"
+            cids[name] = json.loads(record.read_text())["cid"]
+        assert cids == {"holder": 100, "twin": 101, "alone": 107, "without": 102}
+
+
+# Its kernel has what these modules are, and configures eth0 from ip= by itself.
+GO_9P_INIT = GO_INIT.replace(b"*.ko;", b"*.ko /modules/late/*.ko /modules/shares/*.ko;").replace(
+    b"cp /agent.pl", b"""ifconfig eth0 $(grep -o ' ip=[0-9.]*' /proc/cmdline | cut -d= -f2)
+cp /mount.pl /new/usr/local/bin/shed-agent
+cp /agent.pl""")
+
+
+@pytest.mark.hypervisors
 @pytest.mark.skipif(not HYPERVISORS, reason="run tests/e2e/hypervisors.py")
 @pytest.mark.every_backend
 def test_its_shed_and_its_snapshot_start(server, shed, backend, tmp_path):
-    """The image has the base's kernel and root, and an initrd and an agent of its own."""
+    """The image has the base's root, and an initrd and an agent of its own. Under firecracker its
+    kernel has 9P, and the shed has a directory."""
     blobs = server.state / "images/blobs/sha256"
     base = json.loads((blobs / server.get(shed)["image_digest"][7:]).read_text())["annotations"]
     (tmp_path / "bin").mkdir()
     shutil.copy(shutil.which("busybox"), tmp_path / "bin")
     shutil.copy(pathlib.Path(__file__).with_name("go_agent.pl"), tmp_path / "agent.pl")
-    (tmp_path / "init").write_bytes(GO_INIT.replace(b"*.ko;", b"*.ko /modules/pci/*.ko;"))
-    (tmp_path / "init").chmod(0o755)
-    initrd = (blobs / base["io.shed.modules.digest"][7:]).read_bytes() + run(
-        ["cpio", "-o", "-Hnewc"], input=b"bin\nbin/busybox\ninit\nagent.pl\n", cwd=tmp_path,
-        text=False).stdout
+    shutil.copy(pathlib.Path(__file__).with_name("go_mount.pl"), tmp_path / "mount.pl")
     borrowed = {key: base[key] for key in ("io.shed.kernel.digest", "io.shed.rootfs.erofs.digest")}
-    image = Image(layer(), extra=[initrd],
-                  annotations={**borrowed, "io.shed.initrd.digest": digest(initrd)})
+    init = GO_INIT.replace(b"*.ko;", b"*.ko /modules/pci/*.ko;")
+    modules, own, mounts = blobs / base["io.shed.modules.digest"][7:], {}, []
+    if backend == "firecracker":
+        kernel = pathlib.Path(os.environ["SHED_9P_KERNEL_DIR"], "vmlinux")
+        init, modules = GO_9P_INIT, kernel.with_name("modules.cpio")
+        own["io.shed.kernel.digest"] = kernel.read_bytes()
+        del borrowed["io.shed.kernel.digest"]
+        mounts = [{"source": str(put(tmp_path / name / "file", name).parent),
+                   "target": f"/home/shed/{name}", "readonly": name == "notes"}
+                  for name in ("app", "notes")]
+    (tmp_path / "init").write_bytes(init)
+    for name in "init", "mount.pl":
+        (tmp_path / name).chmod(0o755)
+    own["io.shed.initrd.digest"] = modules.read_bytes() + run(
+        ["cpio", "-o", "-Hnewc"], input=b"bin\nbin/busybox\ninit\nagent.pl\nmount.pl\n",
+        cwd=tmp_path, text=False).stdout
+    image = Image(layer(), extra=own.values(),
+                  annotations={**borrowed, **{key: digest(blob) for key, blob in own.items()}})
     with GoServer(backend) as go:
         go.add_image(image)
         for each in borrowed.values():
             os.link(blobs / each[7:], go.folders["images_dir"] / "blobs/sha256" / each[7:])
-        upper = go.add_shed("web", image.digest)
+        upper = go.add_shed("web", image.digest, project_mounts=mounts)
         put(tmp_path / "disk/data/work", "unpushed\n")
         run(["mkfs.ext4", "-q", "-d", tmp_path / "disk", upper, "1G"])
         go.add_snapshot("before", image.digest, upper)
         go.start()
         assert go.ssh("web", "cat /work").stdout == "unpushed\n"
         assert backend == "vz" or go.get("web")["ip_address"] == "172.30.0.9"
+        if mounts:
+            said = go.ssh("web", "cd /home/shed; stat -c %u app; cp notes/file app/copy; "
+                          "findmnt -no OPTIONS notes").stdout
+            assert said.startswith("1000\nro,") and (tmp_path / "app/copy").read_text() == "notes"
         assert go.api("DELETE", "/api/sheds/web").status == 204
         go.create("again", from_snapshot="before", cpus=1)
         assert go.ssh("again", "cat /work").stdout == "unpushed\n"

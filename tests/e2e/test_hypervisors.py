@@ -12,6 +12,7 @@ import pytest
 
 from harness import HYPERVISORS, ROOT, run, wait_for
 from netns import Namespace
+from oci import Image, busybox
 
 STANDINS = ROOT / "tests/standins"
 GATEWAY = "172.30.0.1"
@@ -70,6 +71,10 @@ def test_a_life_with_a_mount_across_servers(make_server, backend, tmp_path):
         done = server.ssh("life", "cmp big ~/notes/big && sudo mount -i -o remount,rw ~/notes && "
                           "sudo touch ~/notes/new", check=False)
         assert "Read-only file system" in done.stderr and not (notes / "new").exists()
+        # Its kernel is not the image's, and brings its own modules.
+        server.ssh("life", "sudo modprobe veth && test -d /sys/module/veth")
+        # The mounts outlast the guest's leave to call for them.
+        run(["nft", "flush", "set", "inet", "shed-shed-br0", "shares"])
 
     server.kill()
     server.start()
@@ -161,19 +166,74 @@ def test_a_guest_reaches_other_machines_and_nothing_else(server, shed, remote):
             source.connect((address, 9))
 
 
+@pytest.fixture
+def mounted(server, new_shed, tmp_path):
+    """A shed of a plain image, with `tmp_path` as its directory."""
+    server.cli("--config", server.config_file, "image", "load", "-i", "-",
+               input=Image(busybox()).archive("plain"), text=False)
+    return new_shed(image="plain", cpus=1, local_dir=str(tmp_path))
+
+
+def admitted():
+    """Each address that may call a file server, with that one's port."""
+    [listed] = [each["set"] for each in json.loads(
+        run(["nft", "-j", "list", "set", "inet", "shed-shed-br0", "shares"]).stdout)["nftables"]
+        if "set" in each]
+    return [each["elem"]["val"]["concat"] for each in listed["elem"]]
+
+
+def check_only_its_owner_reaches_a_file_server(server, owner, neighbour):
+    address = server.get(owner)["ip_address"]
+    listening = run(["ss", "-Hltn", "src", GATEWAY]).stdout
+    [port] = [port for guest, port in admitted() if guest == address and f":{port} " in listening]
+    run(["nft", f"""table inet calls {{ chain input {{ type filter hook input priority -100
+        ip saddr {address} tcp dport {port} tcp flags & (syn | ack) == syn counter; }}; }}"""])
+    try:
+        said = server.ssh(neighbour, f"""nc -nvz {GATEWAY} {port} 2>&1
+            sudo ip address add {address}/32 dev eth0; nc -nvzw1 -s {address} {GATEWAY} {port} 2>&1
+            sudo ip address del {address}/32 dev eth0""").stdout.splitlines()
+        assert "refused" in said[0] and "timed out" in said[1]
+        assert "packets 0 " in run(["nft", "list", "table", "inet", "calls"]).stdout
+        server.ssh(owner, f"nc {GATEWAY} {port}", check=False)
+        assert "packets 0 " not in run(["nft", "list", "table", "inet", "calls"]).stdout
+    finally:
+        run(["nft", "delete", "table", "inet", "calls"])
+
+
 @on("firecracker")
-def test_sheds_have_places_of_their_own_and_cannot_reach_each_other(server, shed, new_shed):
-    other = new_shed(cpus=1)
-    one, two = record_of(server, shed), record_of(server, other)
+def test_sheds_have_places_of_their_own_and_cannot_reach_each_other(server, shed, mounted,
+                                                                    tmp_path):
+    check_only_its_owner_reaches_a_file_server(server, mounted, shed)
+    server.ssh(mounted, "echo from a plain image >made")
+    assert (tmp_path / "made").read_text() == "from a plain image\n"
+    one, two = record_of(server, mounted), record_of(server, shed)
     assert all(one[key] != two[key] for key in ("cid", "ip_address", "tap_device"))
     assert two["tap_device"] == f"shed-tap-{int(two['ip_address'].split('.')[3]) - 2}"
     mac = f"02:fc:00:00:00:{one['cid']:02x}"
-    said = server.ssh(other, f"""ping -c1 {GATEWAY} >/dev/null && echo online
+    said = server.ssh(shed, f"""ping -c1 {GATEWAY} >/dev/null && echo online
         sudo ip neighbour replace {one['ip_address']} lladdr {mac} dev eth0
         nc -nvzw1 {one['ip_address']} 9 2>&1
-        sudo ip route add {one['ip_address']} via {GATEWAY}; ping -c1 -W1 {one['ip_address']}""",
+        sudo ip route add {one['ip_address']} via {GATEWAY}; ping -c1 -W1 {one['ip_address']}
+        sudo ip route del {one['ip_address']}
+        sudo ip neighbour del {one['ip_address']} dev eth0""",
                       check=False).stdout
     assert "online" in said and "timed out" in said and " 0 received" in said
+
+
+@on("firecracker")
+def test_without_the_9p_kernel_a_project_fails_and_the_servers_mounts_are_left_out(
+        make_server, tmp_path):
+    (tmp_path / "app").mkdir()
+    server = make_server(
+        {"firecracker": {"firecracker_path": str(tmp_path / "exits")},
+         "mounts": {"notes": {"source": str(tmp_path / "app"), "target": "/notes"}}},
+        env={"SHED_9P_KERNEL_DIR": "/nowhere"})
+    (tmp_path / "exits").write_text("#!/bin/sh\necho Firecracker v1.8.0\n")
+    (tmp_path / "exits").chmod(0o755)
+    said = refusal(server, 500, local_dir=str(tmp_path / "app"))["message"]
+    assert "cannot mount" in said and "SHED_9P_KERNEL_DIR must name" in said
+    assert "firecracker exited" in refusal(server, 500)["message"]
+    assert "mount 'notes' is left out: SHED_9P_KERNEL_DIR" in server.log()
 
 
 def deaf_firecracker(tmp_path):
@@ -193,6 +253,7 @@ def test_the_last_address_is_reclaimed_after_a_crash(make_server, tmp_path):
         pending = server.open("POST", "/api/sheds", {"name": name, "backend": "firecracker"})
         wait_for(lambda: (server.state / "instances" / name / "vm.pid").exists(), "the launch")
         assert links()["small-0"]["ifalias"].endswith(name)
+        assert "user root" in run(["ip", "-details", "link", "show", "small-0"]).stdout
         assert "no address is free" in refusal(server, 500, backend="firecracker")["message"]
         server.kill()
         pending.close()
@@ -230,7 +291,8 @@ def test_setup_prepares_a_host_and_doctor_sees_what_it_lacks(make_server):
     with Namespace() as host:
         host.run("mount", "-t", "tmpfs", "none", "/etc/sysctl.d")
         host.run("sh", "-c", "echo 0 > /proc/sys/net/ipv4/ip_forward")
-        host.run("iptables", "-P", "FORWARD", "DROP")
+        for chain in "FORWARD", "INPUT":
+            host.run("iptables", "-P", chain, "DROP")
         server = make_server(prefix=host.prefix, start=False)
 
         def call(command, **config):
@@ -239,8 +301,11 @@ def test_setup_prepares_a_host_and_doctor_sees_what_it_lacks(make_server):
             return run(server.command(command), env=server.env, check=False)
 
         assert "FAIL  firecracker  this host does not forward" in call("doctor").stdout
-        for _ in range(2):
-            assert call("setup").returncode == 0
+        assert call("setup").returncode == 0
+        host.run("nft", "add element inet shed-shed-br0 shares { 172.30.0.2 . 4000 }")
+        assert call("setup").returncode == 0
+        assert "172.30.0.2 . 4000" in host.run("nft", "list", "ruleset").stdout
+        assert host.run("iptables", "-S", "INPUT").stdout.count("shed-br0 -p tcp -j ACCEPT") == 1
         assert "does not forward" not in call("doctor").stdout
         assert "ip_forward = 1" in host.run("cat", "/etc/sysctl.d/60-shed.conf").stdout
         assert host.run("iptables", "-S", "FORWARD").stdout.count("shed-br0 -j ACCEPT") == 2
@@ -251,6 +316,12 @@ def test_setup_prepares_a_host_and_doctor_sees_what_it_lacks(make_server):
         for name in ("lan", "wire"):
             assert "not a bridge for sheds alone" in call("setup", bridge_name=name).stderr
         assert "second" not in links(host.prefix)
+
+        # FAIL is for a fault that makes `detect` pass the backend over, with or without KVM.
+        assert "FAIL  firecracker  firecracker.bridge_cidr 172.30.0.1/24 overlaps" in \
+            call("doctor", bridge_name="second").stdout
+        server.config.update(default_backend="detect", vz={"vfkit_path": "/nowhere"})
+        assert "backend: qemu" in call("config-validate", bridge_name="second").stdout
 
 
 @pytest.mark.parametrize("backend_name, config, env, advice", [

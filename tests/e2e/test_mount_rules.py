@@ -3,7 +3,14 @@ import os
 
 import pytest
 
-from harness import BIN, run, wait_for
+from harness import BIN, HYPERVISORS, run, wait_for
+
+
+def also_on_firecracker(test):
+    if "firecracker" not in HYPERVISORS:
+        return test
+    on_it = pytest.mark.parametrize("backend", ["firecracker"], indirect=True)
+    return pytest.mark.hypervisors(on_it(test))
 
 
 def refusal(server, **fields):
@@ -17,6 +24,7 @@ def assert_invalid(server, words, **fields):
     assert (status, code) == (400, "INVALID_LOCAL_DIR") and words in message, message
 
 
+@also_on_firecracker
 def test_bad_directories_are_refused(server, tmp_path):
     for name in ("a/app", "b/app", ".hidden", "a,b"):
         (tmp_path / name).mkdir(parents=True)
@@ -53,6 +61,7 @@ def test_the_cli_names_its_own_flags(server):
         assert words in server.cli("create", "refused", *flags, check=False).stderr
 
 
+@also_on_firecracker
 def test_mount_roots_confine_with_links_resolved(make_server, tmp_path):
     for name in ("root/in", "root-beside", "out"):
         (tmp_path / name).mkdir(parents=True)
@@ -66,6 +75,7 @@ def test_mount_roots_confine_with_links_resolved(make_server, tmp_path):
     server.create("inside", local_dir=f"{tmp_path}/alias/in")
 
 
+@also_on_firecracker
 def test_a_link_that_a_guest_made_redirects_no_share(make_server, tmp_path):
     for name in ("parent/child", "parent/keys", "private"):
         (tmp_path / name).mkdir(parents=True)

@@ -187,6 +187,23 @@ def test_the_guard_refuses_with_an_error_and_leaves_the_guests_own_files_free(ri
     assert said.split() == ["0", "1M", "running"]
 
 
+# What build tools do, which a server that knows files by their paths could get wrong.
+EVERYDAY = r"""set -e; mkdir ~/roots/work; cd ~/roots/work
+git init -q; printf '#!/bin/sh\necho ran\n' >tool; chmod 555 tool; ./tool; cp -a /bin/echo .
+git add .; git -c user.name=a -c user.email=a@b commit -qm one; git gc -q; git clone -q . clone
+mv clone moved; (cd moved; mv ../moved ../again; git status --short; ./echo cloned)
+tar -c again | tar -x --one-top-level=copy; sed -i s/ran/edited/ copy/again/tool; copy/again/tool
+flock tool sh -c 'flock -n tool true || echo locked'
+exec 3<>open; rm open; echo unlinked >&3; touch {1..200}; ls | wc -l; cd; rm -rf roots/work"""
+
+
+def test_everyday_work_by_9p(rig):
+    if rig.kind != "firecracker":
+        pytest.skip("only firecracker mounts by 9P")
+    assert rig.sh(EVERYDAY).stdout.split() == ["ran", "cloned", "edited", "locked", "204"]
+    assert "diod" not in (rig.server.state / "instances" / NAME / "console.log").read_text()
+
+
 def file_servers(rig):
     """The processes under the project's shed-share, outermost first."""
     record = next((rig.server.state / "instances" / NAME).glob("proj-my*-????????.pid"))
@@ -214,6 +231,8 @@ def test_a_start_restores_the_mounts_and_follows_no_swapped_source(rig):
     if killed:
         os.kill(servers[-1], signal.SIGKILL)
         wait_for(lambda: not process_runs(servers[0]), "the file server's end")
+    if rig.kind == "firecracker":
+        assert "Input/output error" in rig.sh(f"ls ~/{shlex.quote(APP)}", check=False).stderr
     stopped = server.cli("stop", NAME)
     assert ("file server" in stopped.stdout + stopped.stderr) == killed
     assert not any(map(process_runs, servers)) and server.helpers(NAME) == []

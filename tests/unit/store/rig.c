@@ -65,11 +65,13 @@ int rig_end(UNUSED void **state)
 
 void rig_recipe(const char *content, const char *commands)
 {
-    autofree char *script = xasprintf("#!/bin/sh\necho $$ >>builds\n%s\n"
-                                      "for name in rootfs.erofs vmlinux modules.cpio; do\n"
-                                      "    echo \"%s $name\" >\"$1/$name\"\n"
-                                      "done\n",
-                                      commands, content);
+    autofree char *script =
+        xasprintf("#!/bin/sh\necho $$ >>builds\n"
+                  "[ \"$1\" != --9p-kernel ] || { shift; echo \"$1\" >>kernels; }\n%s\n"
+                  "for name in rootfs.erofs vmlinux modules.cpio; do\n"
+                  "    echo \"%s $name\" >\"$1/$name\"\n"
+                  "done\n",
+                  commands, content);
     err_t err;
     assert_true(file_replace(recipe, script, strlen(script), 0700, &err));
 }
@@ -85,7 +87,7 @@ static void on_answer(void *context, msg_t *reply, const err_t *err)
         return;
     }
     const msg_image_ready_t *ready = MSG_AS(image_ready, reply);
-    KEEP(call->digest, ready->digest);
+    KEEP(call->digest, ready->digest ? ready->digest : "none");
     KEEP(call->lower, ready->lower);
     KEEP(call->kernel, ready->kernel);
     KEEP(call->modules, ready->modules);
@@ -99,12 +101,22 @@ static void on_progress(void *context, msg_t *progress)
              MSG_AS(progress, progress)->message);
 }
 
-void call_begin(call_t *call, const char *ref)
+static void send_request(call_t *call, const msg_t *msg)
 {
     *call = (call_t){0};
-    call->ask =
-        actor_ask(client, ACTOR_STORE, MSG(image_ensure, .ref = ref), PATIENCE_MS, on_answer, call);
+    call->ask = actor_ask(client, ACTOR_STORE, msg, PATIENCE_MS, on_answer, call);
     ask_on_progress(call->ask, on_progress);
+}
+
+void call_begin(call_t *call, const char *ref)
+{
+    send_request(call, MSG(image_ensure, .ref = ref));
+}
+
+bool call_for_kernel(call_t *call)
+{
+    send_request(call, MSG(image_ensure, .kernel_9p = true));
+    return call_end(call);
 }
 
 static void turn(void)

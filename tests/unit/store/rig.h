@@ -27,6 +27,8 @@ void call_await_progress(call_t *call, const char *text);
 // Waits for the answer, and tells whether it is an image.
 bool call_end(call_t *call);
 bool call_run(call_t *call, const char *ref);
+// Asks for the 9P kernel, and tells whether that is the answer.
+bool call_for_kernel(call_t *call);
 
 // Runs shell commands, which must succeed; the second form retries until they do.
 void shell(const char *format, ...) PRINTF_LIKE(1, 2);

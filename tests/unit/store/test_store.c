@@ -204,6 +204,39 @@ TEST(a_failed_build_says_why_and_is_tried_again)
     assert_contains(second.err.text, first.digest);
 }
 
+TEST(the_9p_kernel_is_built_apart_from_base_and_only_when_asked_for)
+{
+    rig_recipe("one", "");
+    ensure(&first, "base");
+    shell("test ! -e kernels");
+    for (int i = 0; i < 2; i++)
+        assert_true(call_for_kernel(&second));
+    assert_holds(&second, "one");
+    assert_contains(second.kernel, "cache/base/9p-built-");
+    shell("test $(wc -l <kernels) = 1");
+    assert_entries(2);
+}
+
+TEST(an_old_9p_kernel_stands_in_until_a_new_one_can_be_had)
+{
+    rig_recipe("one", "exit 3");
+    assert_false(call_for_kernel(&first));
+    assert_contains(first.err.text, "cannot build the 9P kernel");
+    rig_recipe("two", "");
+    assert_true(call_for_kernel(&first));
+
+    shell("touch -d '1 year ago' cache/base/*/");
+    rig_recipe("three", "test -e gate || exit 3");
+    assert_true(call_for_kernel(&second));
+    assert_holds(&second, "two");
+    assert_contains(second.progress, "Using the earlier one");
+
+    shell("touch gate; touch -d '1 year ago' cache/base/*/");
+    assert_true(call_for_kernel(&second));
+    assert_holds(&second, "three");
+    assert_entries(1);
+}
+
 TEST(a_recipe_that_changes_during_its_build_is_not_cached)
 {
     rig_recipe("one", HOLD);
@@ -309,6 +342,8 @@ int main(void)
         RIGGED(shutting_down_ends_a_build),
         RIGGED(a_wait_for_another_server_can_be_cancelled),
         RIGGED(a_failed_build_says_why_and_is_tried_again),
+        RIGGED(the_9p_kernel_is_built_apart_from_base_and_only_when_asked_for),
+        RIGGED(an_old_9p_kernel_stands_in_until_a_new_one_can_be_had),
         RIGGED(a_recipe_that_changes_during_its_build_is_not_cached),
         RIGGED(leftovers_of_a_crash_are_cleared),
         RIGGED(a_damaged_image_is_restored_from_the_cache),
