@@ -57,6 +57,12 @@ void strv_sort(strv_t *list)
         qsort(list->items, list->count, sizeof(char *), compare);
 }
 
+bool strv_has_sorted(const strv_t *list, const char *text)
+{
+    return list && list->count && text &&
+           bsearch(&text, list->items, list->count, sizeof(char *), compare);
+}
+
 char *strv_join(const strv_t *list, const char *separator)
 {
     buf_t joined = {0};

@@ -22,5 +22,7 @@ void strv_extend(strv_t *list, const char *const *strings);
 const char *const *strv_view(const strv_t *list);
 bool strv_has(const strv_t *list, const char *text);
 void strv_sort(strv_t *list);
+// For a long list that is in the order of strv_sort(). Either argument may be NULL.
+bool strv_has_sorted(const strv_t *list, const char *text);
 char *strv_join(const strv_t *list, const char *separator);
 void strv_free(strv_t *list);

@@ -281,26 +281,29 @@ json_t *oci_index_new(void)
     return json_pack("{si ss s[]}", "schemaVersion", 2, "mediaType", OCI_INDEX_TYPE, "manifests");
 }
 
-void oci_index_drop(json_t *index, const char *tag, const sha256_t *manifest)
+void oci_index_drop(json_t *index, const strv_t *tags, const strv_t *manifests)
 {
     json_t *entries = json_object_get(index, "manifests");
-    for (size_t i = json_array_size(entries); i-- > 0;) {
-        const json_t *entry = json_array_get(entries, i);
+    autojson json_t *old_entries = json_copy(entries);
+    json_array_clear(entries);
+    for (size_t i = 0; i < json_array_size(old_entries); i++) {
+        json_t *entry = json_array_get(old_entries, i);
         json_t *annotations = json_object_get(entry, "annotations");
         oci_blob_t blob;
-        if (manifest && oci_read_descriptor(entry, &blob) && str_equal(blob.sum.hex, manifest->hex))
-            json_array_remove(entries, i);
-        else if (tag && str_equal(json_get_string(annotations, OCI_REF_NAME), tag))
+        if (strv_has_sorted(tags, json_get_string(annotations, OCI_REF_NAME)))
             json_object_del(annotations, OCI_REF_NAME);
+        if (!oci_read_descriptor(entry, &blob) || !strv_has_sorted(manifests, blob.sum.hex))
+            json_array_append(entries, entry);
     }
 }
 
 void oci_index_put(json_t *index, const oci_manifest_t *manifest, const char *tag)
 {
     autojson json_t *entry = oci_descriptor(manifest->media_type, &manifest->itself);
-    if (tag)
+    if (tag) {
         json_object_set_new(entry, "annotations", json_pack("{ss}", OCI_REF_NAME, tag));
-    oci_index_drop(index, tag, NULL);
+        oci_index_drop(index, &(strv_t){(char *[]){(char *)tag}, 1}, NULL);
+    }
     json_t *entries = json_array();
     bool listed = false;
     const json_t *old_entries = json_object_get(index, "manifests");

@@ -6,6 +6,7 @@
 
 #include "base/json.h"
 #include "base/sha256.h"
+#include "base/strv.h"
 
 #define OCI_DIGEST_PREFIX "sha256:"
 #define OCI_MANIFEST_TYPE "application/vnd.oci.image.manifest.v1+json"
@@ -100,5 +101,6 @@ bool oci_index_choose(const json_t *index, const char *platform, oci_blob_t *cho
 json_t *oci_index_new(void);
 // Lists a manifest, once. A `tag` moves to it from whichever manifest had it.
 void oci_index_put(json_t *index, const oci_manifest_t *manifest, const char *tag);
-// Takes a tag, and every entry of a manifest, out of the index. Either may be NULL.
-void oci_index_drop(json_t *index, const char *tag, const sha256_t *manifest);
+// Takes tags, and every entry of the manifests with these hex names, out of the index. Each list is
+// sorted, or NULL.
+void oci_index_drop(json_t *index, const strv_t *tags, const strv_t *manifests);

@@ -36,7 +36,7 @@ static bool fail_unknown(const ensure_t *self, const char *why, err_t *err)
     for (size_t i = 0; i < self->block->image_aliases.count; i += 2)
         if (!strv_has(&names, self->block->image_aliases.items[i]))
             strv_add(&names, self->block->image_aliases.items[i]);
-    for (size_t i = 0; i < labels.count; i++)
+    for (size_t i = 0; i < labels.count && names.count <= NAMES_LISTED_MAX; i++)
         if (labels.items[i].tag && !strv_has(&names, labels.items[i].tag))
             strv_add(&names, labels.items[i].tag);
     autobuf buf_t list = {0};

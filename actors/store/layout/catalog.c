@@ -12,7 +12,17 @@
 typedef struct {
     const char *root;
     json_t *pins, *entries;
+    json_t *index; // by key_of() a label, the first entry that stands for it
 } listing_t;
+
+#define autolisting __attribute__((cleanup(listing_free)))
+
+static void listing_free(listing_t *self)
+{
+    json_decref(self->pins);
+    json_decref(self->entries);
+    json_decref(self->index);
+}
 
 static bool resolve(const char *root, const char *name, label_t *label, image_t *image, err_t *err)
 {
@@ -101,6 +111,19 @@ json_t *catalog_describe(const char *root, const image_t *image)
     return out;
 }
 
+static char *key_of(const label_t *label)
+{
+    return label->tag ? xasprintf("tag %s", label->tag)
+                      : xasprintf("%s %s", label->manifest.hex, label->ref ? label->ref : "");
+}
+
+static void index_entry(listing_t *self, const label_t *label, json_t *entry)
+{
+    autofree char *key = key_of(label);
+    if (!json_object_get(self->index, key))
+        json_object_set_nocheck(self->index, key, entry);
+}
+
 static json_t *add_entry(listing_t *self, const label_t *label)
 {
     oci_digest_t digest = oci_digest_format(&label->manifest);
@@ -123,28 +146,25 @@ static json_t *add_entry(listing_t *self, const label_t *label)
     if (cached && !layout_has_layers(self->root, &image))
         json_object_set_new(entry, "boot_only", json_true());
     json_array_append_new(self->entries, entry);
+    // A tag's entry also stands for its ref, and any entry for its image.
+    index_entry(self, label, entry);
+    index_entry(self, &(label_t){.ref = label->ref, .manifest = label->manifest}, entry);
+    index_entry(self, &(label_t){.manifest = label->manifest}, entry);
     return entry;
 }
 
-// The first entry with the manifest, if that is not NULL, and with `value` for `key`.
-static json_t *find_entry(const json_t *entries, const sha256_t *manifest, const char *key,
-                          const char *value)
+static json_t *entry_of(const listing_t *self, const label_t *label)
 {
-    for (size_t i = 0; i < json_array_size(entries); i++) {
-        json_t *entry = json_array_get(entries, i);
-        const char *digest = json_get_string(entry, "digest");
-        if ((!manifest || (digest && str_ends(digest, manifest->hex))) &&
-            (!key || str_equal(json_get_string(entry, key), value)))
-            return entry;
-    }
-    return NULL;
+    autofree char *key = key_of(label);
+    return json_object_get(self->index, key);
 }
 
-static json_t *entry_of(const json_t *entries, const label_t *label)
+static json_t *entry_named(const listing_t *self, const char *name)
 {
-    if (label->tag)
-        return find_entry(entries, NULL, "tag", label->tag);
-    return find_entry(entries, &label->manifest, label->ref ? "docker_ref" : NULL, label->ref);
+    for (size_t i = 0; i < json_array_size(self->entries); i++)
+        if (str_equal(json_get_string(json_array_get(self->entries, i), "name"), name))
+            return json_array_get(self->entries, i);
+    return NULL;
 }
 
 // A configured image that is not there yet is listed too.
@@ -152,9 +172,8 @@ static json_t *mark_configured(listing_t *self, const char *name)
 {
     err_t ignored;
     autolabel label_t label = {0};
-    json_t *entry = label_resolve(self->root, name, &label, &ignored)
-                        ? entry_of(self->entries, &label)
-                        : find_entry(self->entries, NULL, "name", name);
+    json_t *entry = label_resolve(self->root, name, &label, &ignored) ? entry_of(self, &label)
+                                                                      : entry_named(self, name);
     if (!entry) {
         label_free(&label);
         *(oci_tag_valid(name) ? &label.tag : &label.ref) = xstrdup(name);
@@ -174,30 +193,34 @@ static void mark_backend(listing_t *self, const backend_config_t *block, bool is
         json_object_set_new(entry, "is_default", json_true());
 }
 
-json_t *catalog_list(const server_config_t *config, err_t *err)
+static bool list(const server_config_t *config, listing_t *self, err_t *err)
 {
     const char *root = config->images_dir;
-    autojson json_t *pins = NULL;
+    *self = (listing_t){root, .entries = json_array(), .index = json_object()};
     autostrv strv_t manifests = {0};
-    if (!pins_read(config, NULL, false, &pins, err))
-        return NULL;
+    if (!pins_read(config, NULL, false, &self->pins, err))
+        return false;
     if (!layout_list_images(root, &manifests, err))
         log_warn("%s", err->text);
-    listing_t self = {root, pins, json_array()};
     autolabels labels_t labels = labels_list(root);
     for (const label_t *label = labels.items; label < labels.items + labels.count; label++)
-        if (!entry_of(self.entries, label))
-            add_entry(&self, label);
+        if (!entry_of(self, label))
+            add_entry(self, label);
     for (size_t i = 0; i < manifests.count; i++) {
         label_t nameless = {0};
-        if (sha256_parse(manifests.items[i], &nameless.manifest) &&
-            !entry_of(self.entries, &nameless))
-            add_entry(&self, &nameless);
+        if (sha256_parse(manifests.items[i], &nameless.manifest) && !entry_of(self, &nameless))
+            add_entry(self, &nameless);
     }
     const backend_config_t *block;
     for (size_t i = 0; (block = server_config_backend_at(config, i)); i++)
-        mark_backend(&self, block, block == server_config_default_backend(config));
-    return self.entries;
+        mark_backend(self, block, block == server_config_default_backend(config));
+    return true;
+}
+
+json_t *catalog_list(const server_config_t *config, err_t *err)
+{
+    autolisting listing_t listing = {0};
+    return list(config, &listing, err) ? json_incref(listing.entries) : NULL;
 }
 
 json_t *catalog_inspect(const server_config_t *config, const char *name, err_t *err)
@@ -205,13 +228,13 @@ json_t *catalog_inspect(const server_config_t *config, const char *name, err_t *
     const char *root = config->images_dir;
     autolabel label_t label = {0};
     autoimage image_t image = {0};
-    if (!resolve(root, server_config_image(config, name), &label, &image, err))
+    autolisting listing_t listing = {0};
+    if (!resolve(root, server_config_image(config, name), &label, &image, err) ||
+        !list(config, &listing, err))
         return NULL;
-    autojson json_t *entries = catalog_list(config, err);
-    json_t *entry = entry_of(entries, &label);
+    json_t *entry = entry_of(&listing, &label);
     if (!entry) {
-        if (entries)
-            err_code(err, ERR_IMAGE_NOT_FOUND, "image '%.200s' not found", name);
+        err_code(err, ERR_IMAGE_NOT_FOUND, "image '%.200s' not found", name);
         return NULL;
     }
     json_t *manifest = catalog_describe(root, &image);
@@ -268,28 +291,40 @@ static bool check_unpinned(const server_config_t *config, const sha256_t *manife
     return !user || err_code(err, ERR_IMAGE_IN_USE, "image %s is in use by %s", digest.text, user);
 }
 
+static bool remove_labels(const char *root, const label_t *named, const labels_t *all, err_t *err)
+{
+    autostrv strv_t tags = {0};
+    for (const label_t *label = all->items; label < all->items + all->count; label++) {
+        if (!goes_with(label, named, all))
+            continue;
+        if (!label_remove(root, label, err))
+            return false;
+        if (label->tag)
+            strv_add(&tags, label->tag);
+    }
+    strv_sort(&tags);
+    return layout_index_drop(root, &tags, NULL, err);
+}
+
 bool catalog_delete(const server_config_t *config, const char *name, err_t *err)
 {
     const char *root = config->images_dir;
     autoclose int lock = layout_lock(root, err);
-    autojson json_t *entries = lock < 0 ? NULL : catalog_list(config, err);
+    autolisting listing_t listing = {0};
     const char *meant = server_config_image(config, name);
     autolabel label_t named = {0};
-    if (!entries || !check_unconfigured(find_entry(entries, NULL, "name", meant), name, err) ||
+    if (lock < 0 || !list(config, &listing, err) ||
+        !check_unconfigured(entry_named(&listing, meant), name, err) ||
         !resolve(root, meant, &named, NULL, err))
         return false;
-    if (!entry_of(entries, &named))
+    if (!entry_of(&listing, &named))
         return err_code(err, ERR_IMAGE_NOT_FOUND, "image '%.200s' not found", name);
     if (!named.tag && !named.ref && !check_unpinned(config, &named.manifest, err))
         return false;
     autolabels labels_t all = labels_list(root);
     for (const label_t *label = all.items; label < all.items + all.count; label++)
         if (goes_with(label, &named, &all) &&
-            !check_unconfigured(entry_of(entries, label), name, err))
+            !check_unconfigured(entry_of(&listing, label), name, err))
             return false;
-    for (const label_t *label = all.items; label < all.items + all.count; label++)
-        if (goes_with(label, &named, &all) &&
-            !(label_remove(root, label, err) && layout_index_drop(root, label->tag, NULL, err)))
-            return false;
-    return true;
+    return remove_labels(root, &named, &all, err);
 }

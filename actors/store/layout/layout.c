@@ -51,9 +51,9 @@ char *layout_blob_path(const char *root, const sha256_t *sum)
     return xasprintf("%s/" LAYOUT_BLOBS "/%s", root, sum->hex);
 }
 
-static char *derived_path(const char *root, const sha256_t *manifest)
+static char *derived_path(const char *root, const char *manifest)
 {
-    return xasprintf("%s/derived/%s.json", root, manifest->hex);
+    return xasprintf("%s/derived/%s.json", root, manifest);
 }
 
 bool layout_check_blob(const char *root, const oci_blob_t *blob, err_t *err)
@@ -87,7 +87,7 @@ static bool fail_damaged(const sha256_t *manifest, const char *part, err_t *err)
 
 static bool read_derived(const char *root, image_t *image, err_t *err)
 {
-    autofree char *path = derived_path(root, &image->manifest.itself.sum);
+    autofree char *path = derived_path(root, image->manifest.itself.sum.hex);
     if (!path_exists(path))
         return true;
     if (!(image->derived = json_read_file(path, OCI_DOCUMENT_MAX, err)))
@@ -198,14 +198,17 @@ bool layout_list_images(const char *root, strv_t *manifests, err_t *err)
     autofree char *path = path_join(root, "index.json");
     autojson json_t *index = read_index(root, path, err);
     const json_t *entries = json_object_get(index, "manifests");
+    autojson json_t *found = json_object(); // a set that keeps its order
     for (size_t i = 0; i < json_array_size(entries); i++) {
         oci_blob_t blob;
         if (oci_read_descriptor(json_array_get(entries, i), &blob))
-            add_once(manifests, &blob.sum);
+            json_object_set_new(found, blob.sum.hex, json_true());
     }
     autolabels labels_t labels = labels_list(root);
     for (size_t i = 0; i < labels.count; i++)
-        add_once(manifests, &labels.items[i].manifest);
+        json_object_set_new(found, labels.items[i].manifest.hex, json_true());
+    for (void *each = json_object_iter(found); each; each = json_object_iter_next(found, each))
+        strv_add(manifests, json_object_iter_key(each));
     return index;
 }
 
@@ -244,14 +247,14 @@ bool layout_index_put(const char *root, const oci_manifest_t *manifest, const ch
     return json_write_file(path, index, err);
 }
 
-bool layout_index_drop(const char *root, const char *tag, const sha256_t *manifest, err_t *err)
+bool layout_index_drop(const char *root, const strv_t *tags, const strv_t *manifests, err_t *err)
 {
     autofree char *path = path_join(root, "index.json");
     autojson json_t *index = read_index(root, path, err);
     if (!index)
         return false;
     autojson json_t *before = json_deep_copy(index);
-    oci_index_drop(index, tag, manifest);
+    oci_index_drop(index, tags, manifests);
     return json_equal(index, before) || json_write_file(path, index, err);
 }
 
@@ -264,17 +267,21 @@ bool layout_write_derived(const char *root, image_t *image, err_t *err)
         if (oci_blob_is_set(&image->boot.parts[part]))
             json_object_set_new(image->derived, derived_keys[part],
                                 oci_descriptor(NULL, &image->boot.parts[part]));
-    autofree char *path = derived_path(root, &image->manifest.itself.sum);
+    autofree char *path = derived_path(root, image->manifest.itself.sum.hex);
     autofree char *folder = path_parent(path);
     return dir_make(folder, err) && json_write_file(path, image->derived, err);
 }
 
-bool layout_forget(const char *root, const sha256_t *manifest, err_t *err)
+bool layout_forget(const char *root, const strv_t *manifests, err_t *err)
 {
     autolabels labels_t labels = labels_list(root);
     for (const label_t *label = labels.items; label < labels.items + labels.count; label++)
-        if (str_equal(label->manifest.hex, manifest->hex) && !label_remove(root, label, err))
+        if (strv_has_sorted(manifests, label->manifest.hex) && !label_remove(root, label, err))
             return false;
-    autofree char *derived = derived_path(root, manifest);
-    return tree_remove(derived, err) && layout_index_drop(root, NULL, manifest, err);
+    for (size_t i = 0; i < manifests->count; i++) {
+        autofree char *derived = derived_path(root, manifests->items[i]);
+        if (!tree_remove(derived, err))
+            return false;
+    }
+    return layout_index_drop(root, NULL, manifests, err);
 }

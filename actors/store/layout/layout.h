@@ -57,8 +57,10 @@ bool layout_is_held(const char *root, const sha256_t *manifest);
 // Lists the image in the index, under `tag` unless that is NULL.
 bool layout_index_put(const char *root, const oci_manifest_t *manifest, const char *tag,
                       err_t *err);
-bool layout_index_drop(const char *root, const char *tag, const sha256_t *manifest, err_t *err);
+// As oci_index_drop() does.
+bool layout_index_drop(const char *root, const strv_t *tags, const strv_t *manifests, err_t *err);
 // Replaces the derived record with `image->derived` and, for a plain image, `image->boot`.
 bool layout_write_derived(const char *root, image_t *image, err_t *err);
-// Removes an image's tags, refs, derived record and index entries. Its blobs stay.
-bool layout_forget(const char *root, const sha256_t *manifest, err_t *err);
+// Removes the tags, refs, derived records and index entries of the images with these hex names,
+// which are sorted. Their blobs stay.
+bool layout_forget(const char *root, const strv_t *manifests, err_t *err);

@@ -52,7 +52,7 @@ static bool read_kind(const char *parent, const kind_t *kind, const strv_t *skip
         return false;
     for (size_t i = 0; i < names.count; i++) {
         const char *name = names.items[i];
-        if (name[0] == '.' || (skipped && strv_has(skipped, name)))
+        if (name[0] == '.' || strv_has_sorted(skipped, name))
             continue;
         autofree char *folder = path_join(parent, name);
         autofree char *who = xasprintf("%s '%s'", kind->noun, name);

@@ -6,7 +6,7 @@
 #include "proto/server_config.h"
 
 // Fills `*pins` with an object from each "sha256:" digest to a phrase for one of its users, such
-// as "shed 'web'". The sheds named in `skipped`, which may be NULL, do not count. A record that
-// cannot be read is an error if `strict`, and otherwise a warning in the log.
+// as "shed 'web'". The sheds named in `skipped`, which is sorted or NULL, do not count. A record
+// that cannot be read is an error if `strict`, and otherwise a warning in the log.
 bool pins_read(const server_config_t *config, const strv_t *skipped, bool strict, json_t **pins,
                err_t *err);

@@ -225,7 +225,9 @@ bool stage_commit(const stage_t *stage, image_t *image, const naming_t *naming, 
     autofree char *manifest = layout_blob_path(root, sum);
     for (size_t i = 0; i < added.count; i++)
         unlink(added.items[i]);
+    autostrv strv_t forgotten = {0};
+    strv_add(&forgotten, sum->hex);
     if (strv_has(&added, manifest))
-        layout_forget(root, sum, &(err_t){0});
+        layout_forget(root, &forgotten, &(err_t){0});
     return false;
 }

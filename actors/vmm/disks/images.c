@@ -10,12 +10,13 @@
 // A pass over the store's blobs, in which each falls to the first image that reaches it.
 typedef struct {
     char *root;
-    strv_t files;    // the hex names of the blobs that are there
-    strv_t images;   // and of the manifests that are listed
-    json_t *catalog; // the API's entries
-    json_t *claimed; // the set of those that have fallen to an image
-    json_t *wanted;  // the set of manifests that must stay
-    bool incomplete; // one of those is lost, so any blob may be its own
+    strv_t files;      // the hex names of the blobs that are there
+    strv_t images;     // and of the manifests that are listed
+    json_t *catalog;   // the API's entries
+    json_t *described; // in a prune, what describe_images() makes of them
+    json_t *claimed;   // the set of those that have fallen to an image
+    json_t *wanted;    // the set of manifests that must stay
+    bool incomplete;   // one of those is lost, so any blob may be its own
 } pass_t;
 
 #define autopass __attribute__((cleanup(pass_end)))
@@ -55,6 +56,7 @@ static void pass_end(pass_t *self)
     strv_free(&self->files);
     strv_free(&self->images);
     json_decref(self->catalog);
+    json_decref(self->described);
     json_decref(self->claimed);
     json_decref(self->wanted);
 }
@@ -201,26 +203,32 @@ static bool claim_wanted(pass_t *self, err_t *err)
     return true;
 }
 
-// The first of its entries, with the tags of them all.
-static json_t *describe_image(const pass_t *self, const char *hex)
+// By hex name, the first entry of each image, with the tags of them all.
+static json_t *describe_images(const json_t *catalog)
 {
-    json_t *described = NULL, *tags = json_array();
-    for (size_t i = 0; i < json_array_size(self->catalog); i++) {
-        const json_t *entry = json_array_get(self->catalog, i);
-        if (!str_equal(hex_of(entry), hex))
+    json_t *images = json_object();
+    for (size_t i = 0; i < json_array_size(catalog); i++) {
+        const json_t *entry = json_array_get(catalog, i);
+        if (!hex_of(entry))
             continue;
-        described = described ? described : json_deep_copy(entry);
-        json_array_append(tags, json_object_get(entry, "tag"));
+        json_t *image = json_object_get(images, hex_of(entry));
+        if (!image) {
+            json_object_set_new(images, hex_of(entry), image = json_deep_copy(entry));
+            json_object_set_new(image, "tags", json_array());
+        }
+        json_array_append(json_object_get(image, "tags"), json_object_get(entry, "tag"));
     }
-    described = described ? described : describe_stray(self, hex);
-    json_object_set_new(described, "in_use", json_false());
-    json_object_set_new(described, "tags", tags);
-    return described;
+    return images;
 }
 
 static void add_doomed(const pass_t *self, json_t *doomed, const char *hex, usage_t freed)
 {
-    json_t *entry = describe_image(self, hex);
+    json_t *entry = json_incref(json_object_get(self->described, hex));
+    if (!entry) {
+        entry = describe_stray(self, hex);
+        json_object_set_new(entry, "tags", json_array());
+    }
+    json_object_set_new(entry, "in_use", json_false());
     json_object_set_new(entry, "freed", usage_to_json(freed));
     json_array_append_new(doomed, entry);
 }
@@ -228,6 +236,7 @@ static void add_doomed(const pass_t *self, json_t *doomed, const char *hex, usag
 static json_t *choose_doomed(pass_t *self, strv_t *blobs)
 {
     json_t *doomed = json_array();
+    self->described = describe_images(self->catalog);
     for (size_t i = 0; i < self->images.count; i++) {
         const char *hex = self->images.items[i];
         usage_t freed = {0};
@@ -246,12 +255,12 @@ static json_t *choose_doomed(pass_t *self, strv_t *blobs)
 
 static bool forget_doomed(const pass_t *self, err_t *err)
 {
-    for (size_t i = 0; i < self->images.count; i++) {
-        sha256_t sum = sum_of(self->images.items[i]);
-        if (!json_object_get(self->wanted, sum.hex) && !layout_forget(self->root, &sum, err))
-            return false;
-    }
-    return true;
+    autostrv strv_t doomed = {0};
+    for (size_t i = 0; i < self->images.count; i++)
+        if (!json_object_get(self->wanted, self->images.items[i]))
+            strv_add(&doomed, self->images.items[i]);
+    strv_sort(&doomed);
+    return doomed.count == 0 || layout_forget(self->root, &doomed, err);
 }
 
 // Names go first, so a crash leaves only blobs that the next prune finds. But forgetting rewrites

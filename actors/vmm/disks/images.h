@@ -15,7 +15,7 @@ char *images_default_part(const server_config_t *config, boot_part_t part);
 // The `images` of a df report. Each blob counts once, in them and in `total`.
 json_t *images_usage(const server_config_t *config, usage_t *total, err_t *err);
 // Removes the images that nothing pins, configures or holds, as if the sheds `leaving` were gone.
-// Returns their ImageInfo, each with its `tags` and the space that it `freed`. While any record
-// cannot be read, it fails and removes nothing.
+// That list is sorted, or NULL. Returns their ImageInfo, each with its `tags` and the space that it
+// `freed`. While any record cannot be read, it fails and removes nothing.
 json_t *images_prune(const server_config_t *config, const strv_t *leaving, bool dry_run,
                      err_t *err);

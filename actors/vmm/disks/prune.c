@@ -19,7 +19,7 @@ typedef struct {
     const server_config_t *config;
     const msg_system_prune_t *order;
     json_t *sheds; // as they were at the start
-    strv_t gone;   // those that have been pruned, or would have
+    strv_t gone;   // those that have been pruned, or would have; sorted, as `sheds` are
     json_t *items, *skipped, *notes;
     usage_t freed;
 } prune_t;
@@ -143,17 +143,24 @@ static void prune_images(prune_t *self)
     }
 }
 
+// The name of the shed in whose folder the path lies, or NULL.
+static char *shed_holding(const prune_t *self, const char *path)
+{
+    autofree char *top = xasprintf("%s/", self->config->instances_dir);
+    const char *name = str_starts(path, top) ? path + strlen(top) : "";
+    const char *slash = strchr(name, '/');
+    return slash ? xstrndup(name, (size_t)(slash - name)) : NULL;
+}
+
 static void prune_orphan(void *context, const orphan_t *orphan)
 {
     prune_t *self = context;
     subject_t subject = {orphan->kind, NULL, orphan->path, orphan->keep};
     usage_t usage = usage_of(orphan->path);
     // What lies in the folder of a pruned shed has been counted with it.
-    for (size_t i = 0; i < self->gone.count; i++) {
-        autofree char *dir = xasprintf("%s/%s/", self->config->instances_dir, self->gone.items[i]);
-        if (str_starts(orphan->path, dir))
-            return;
-    }
+    autofree char *shed = shed_holding(self, orphan->path);
+    if (strv_has_sorted(&self->gone, shed))
+        return;
     err_t err;
     if (orphan->keep)
         add_entry(self->skipped, subject);
@@ -194,7 +201,7 @@ static void prune_logs(prune_t *self)
     int64_t tail = self->order->log_tail_bytes ? self->order->log_tail_bytes : LOG_TAIL_BYTES;
     for (size_t i = 0; i < json_array_size(self->sheds); i++) {
         const char *name = json_get_string(json_array_get(self->sheds, i), "name");
-        if (strv_has(&self->gone, name))
+        if (strv_has_sorted(&self->gone, name))
             continue;
         autoinstance instance_t instance = instance_of(self->config, name);
         int64_t left = prune_log(self, name, instance.console_log, tail);
