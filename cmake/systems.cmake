@@ -4,6 +4,11 @@ string(COMPARE NOTEQUAL ${CMAKE_SYSTEM_NAME} Linux elsewhere)
 option(SHED_POSIX "Build the POSIX twins, and nothing that needs Linux" ${elsewhere})
 set(SHED_GUEST_DIR "" CACHE PATH "With SHED_POSIX: the folder of shed-agent and shed-ext to install")
 
+# No test has seen that system's compiler, so a warning of its own does not stop the build.
+if(elsewhere)
+  add_compile_options(-Wno-error)
+endif()
+
 set(SHED_OTHER_TWIN "_posix\\.c$")
 set(SHED_SKIPPED_FOLDERS)
 if(SHED_POSIX)

@@ -17,7 +17,7 @@ json_t *task_list_sheds(actor_t *worker, err_t *err)
 bool task_copy_disk(actor_t *worker, const msg_t *copy, json_t **shed, int *hold, err_t *err)
 {
     const server_config_t *config = actor_config(worker);
-    autoclose int early = images_hold(config, json_get_string(*shed, "image_digest"));
+    UNUSED autoclose int early = images_hold(config, json_get_string(*shed, "image_digest"));
     json_release(shed);
     *shed = task_ask_shed(worker, copy, err);
     // While the copy waited for its turn, the name may have passed to a shed on another image.
