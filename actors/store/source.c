@@ -85,13 +85,24 @@ static char *current_key(const source_t *source, err_t *err)
                      oci_architecture, KEY_DIGITS, sum.hex);
 }
 
+static char *find_recipe(const product_t *product, err_t *err)
+{
+    char *recipe = proc_find_own("shed-build-base", err);
+    if (!recipe && product == &product_base)
+        err_set(err,
+                "%s. A Mac has no such program: make base.tar on Debian with "
+                "scripts/build-arm64, and run: shed image load -i base.tar -t base",
+                err->text);
+    return recipe;
+}
+
 source_t *source_find(const product_t *product, const char *program, err_t *err)
 {
     source_t *source = xcalloc(1, sizeof *source);
     source->product = product;
     const char *prebuilt = getenv(product->variable);
     if (str_empty(prebuilt))
-        source->program = program ? xstrdup(program) : proc_find_own("shed-build-base", err);
+        source->program = program ? xstrdup(program) : find_recipe(product, err);
     else
         source->folder = path_expand(prebuilt);
     if (source->program || source->folder)
@@ -167,7 +178,7 @@ static bool run_tethered(const source_t *source, const char *folder, const proc_
     if (pipe2(ends, O_CLOEXEC) != 0)
         return err_errno(err, "cannot run %s", program);
     autoclose int theirs = ends[0];
-    autoclose int ours = ends[1];
+    UNUSED autoclose int ours = ends[1];
     const proc_spec_t spec = {.argv = STRINGS("sh", "-c", tether, program, option ? option : folder,
                                               option ? folder : NULL),
                               .fds = {theirs}};
