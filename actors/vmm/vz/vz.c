@@ -10,6 +10,7 @@
 #include "base/sha256.h"
 #include "proto/agentproto.h"
 #include "proto/errors.h"
+#include "proto/oci.h"
 
 #define DEFAULT_SOCKET_DIR "~/.shed/vz/sockets"
 #define LONGEST_SOCKET "/" MACHINE_PORT_SOCKETS "-1024.sock"
@@ -19,6 +20,9 @@
 enum {
     SOCKET_PATH_MAX = 103, // on macOS
     LINK_NAME_LENGTH = 16,
+    ELF_MACHINE_AT = 18,
+    ELF_X86_64 = 62,
+    ELF_ARM64 = 183,
 };
 
 static const int ports[] = {AGENT_PORT_EXEC, AGENT_PORT_MESSAGES, AGENT_PORT_PROXY};
@@ -55,6 +59,22 @@ static bool check_socket_dir(const backend_config_t *config, err_t *err)
                    folder, room);
 }
 
+// A Mac's agent is built on another machine. With a wrong one, the guest would die in silence.
+static bool check_agent(err_t *err)
+{
+    autofree char *path = proc_find_own(BOOT_AGENT, err);
+    autoclose int file = path ? open(path, O_RDONLY | O_CLOEXEC) : -1;
+    unsigned char head[ELF_MACHINE_AT + 1];
+    int wanted = str_equal(oci_architecture, "arm64") ? ELF_ARM64 : ELF_X86_64;
+    return (file >= 0 && read(file, head, sizeof head) == (ssize_t)sizeof head &&
+            memcmp(head, "\177ELF", 4) == 0 && head[ELF_MACHINE_AT] == wanted) ||
+           err_set(err,
+                   "%s is %s; run scripts/build-arm64 on Debian, and install shed again with "
+                   "SHED_GUEST_DIR set to its results",
+                   path ? path : BOOT_AGENT,
+                   path ? "not a Linux program for this processor" : "not installed");
+}
+
 static bool check_programs(const backend_config_t *config, err_t *err)
 {
     autofree char *vfkit = proc_find(config->program), *mkfs = proc_find("mkfs.ext4");
@@ -65,8 +85,7 @@ static bool check_programs(const backend_config_t *config, err_t *err)
                        config->program);
     if (!mkfs)
         return err_set(err, "mkfs.ext4 is not installed; run: brew install e2fsprogs");
-    autofree char *agent = proc_find_own(BOOT_AGENT, err);
-    return agent;
+    return check_agent(err);
 }
 
 static bool check(const backend_config_t *config, const char **how, err_t *err)
@@ -186,7 +205,7 @@ const driver_t vz_driver = {
     .socket_per_port = true,
     .survives_reboot = true,
     .share_type = SHARE_VIRTIOFS,
-    .shares_only_writable = true,
+    .shares_only_writable = true, // vfkit has no option for the framework's read-only flag
     .check = check,
     .launch = launch,
     .forget = forget,
