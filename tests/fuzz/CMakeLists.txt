@@ -24,7 +24,8 @@ add_link_options(LINKER:--gc-sections,-z,start-stop-gc)
 
 file(GLOB sources CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/proto/*.c)
 foreach(source actors/api/origin actors/auth/keys actors/edge/dial actors/store/flatten/erofs
-               actors/store/flatten/layer actors/store/flatten/tree actors/store/tool/challenge
+               actors/store/flatten/layer actors/store/flatten/tree actors/store/tar/tar
+               actors/store/tool/challenge
                actors/vmm/helpers/net/filter actors/vmm/helpers/net/packet
                actors/vmm/helpers/vsock/connection actors/vmm/helpers/vsock/device
                actors/vmm/helpers/vsock/memory actors/vmm/helpers/vsock/packet
@@ -44,7 +45,8 @@ set_source_files_properties(${sources} PROPERTIES COMPILE_OPTIONS -w)
 target_compile_definitions(shed_fuzzed PRIVATE SHED_VERSION="0" SHED_COMMIT="" SHED_BUILD_DATE="")
 target_link_libraries(shed_fuzzed PUBLIC shed_fuzz_headers ${EV_LIBRARY} ${HTTP_PARSER_LIBRARY}
                       PkgConfig::jansson PkgConfig::libarchive PkgConfig::libcrypto
-                      PkgConfig::libssh PkgConfig::msgpack PkgConfig::yaml-0.1)
+                      PkgConfig::libssh PkgConfig::libzstd PkgConfig::msgpack PkgConfig::yaml-0.1
+                      PkgConfig::zlib)
 
 add_custom_target(fuzzers)
 foreach(source ${targets})

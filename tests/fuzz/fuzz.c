@@ -5,6 +5,7 @@
 #include <limits.h>
 #include <signal.h>
 #include <stdio.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "base/file.h"
@@ -117,10 +118,17 @@ static void write_dictionary(void)
     fuzz_file("words", input_of(&text));
 }
 
-// libFuzzer counts only the time on the wall, but ends in good order on SIGUSR1.
-static void on_cpu_limit(int number UNUSED)
+// libFuzzer counts only the time on the wall, but ends in good order on SIGUSR1. RLIMIT_CPU would
+// come early on a busy machine, where it charges whole ticks.
+static void limit_cpu_time(const char *text)
 {
-    raise(SIGUSR1);
+    int64_t seconds;
+    if (!text || !text_to_int(text, 1, INT_MAX, &seconds))
+        return;
+    timer_t timer;
+    struct sigevent event = {.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGUSR1};
+    CHECK(timer_create(CLOCK_PROCESS_CPUTIME_ID, &event, &timer) == 0);
+    CHECK(timer_settime(timer, 0, &(struct itimerspec){.it_value = {seconds, 0}}, NULL) == 0);
 }
 
 // This runs before libFuzzer reads its flags, which may therefore name "seeds" and "words".
@@ -132,7 +140,7 @@ int LLVMFuzzerInitialize(int *argc UNUSED, char ***argv UNUSED)
         exit(2);
     }
     setenv("HOME", folder, 1);
-    signal(SIGXCPU, on_cpu_limit);
+    limit_cpu_time(getenv("SHED_FUZZ_SECONDS"));
     signal(SIGPIPE, SIG_IGN);
     log_set_level(LOG_LEVEL_ERROR);
     json_object_seed(1);

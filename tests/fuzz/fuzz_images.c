@@ -85,7 +85,9 @@ static void check_index(input_t input)
     size_t others = count_tagged(index, "b");
     oci_index_put(index, &manifest, "a");
     CHECK(count_tagged(index, "a") == 1 && count_tagged(index, "b") == others);
-    oci_index_drop(index, NULL, &manifest.itself.sum);
+    autostrv strv_t dropped = {0};
+    strv_add(&dropped, manifest.itself.sum.hex);
+    oci_index_drop(index, NULL, &dropped);
     CHECK(count_tagged(index, "a") == 0);
 }
 

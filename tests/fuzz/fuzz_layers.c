@@ -199,10 +199,12 @@ static void write_entry(struct archive *writer, char *line, int serial)
     archive_entry_free(entry);
 }
 
-static void write_tar(char *lines, buf_t *tar)
+static void write_tar(char *lines, int filter, buf_t *tar)
 {
     struct archive *writer = archive_write_new();
     archive_write_set_format_pax_restricted(writer);
+    archive_write_add_filter(writer, filter);
+    archive_write_set_filter_option(writer, "gzip", "timestamp", NULL);
     archive_write_set_bytes_per_block(writer, 0);
     CHECK(archive_write_open(writer, tar, NULL, on_tar, NULL) == ARCHIVE_OK);
     for (int serial = 0; lines; serial++)
@@ -219,7 +221,7 @@ static void check_script(input_t input)
     bool applied = true;
     for (char *rest = script; applied && rest;) {
         autobuf buf_t tar = {0};
-        write_tar(strsep(&rest, ";"), &tar);
+        write_tar(strsep(&rest, ";"), ARCHIVE_FILTER_NONE, &tar);
         applied = apply(&self, &tar);
     }
     if (applied)
@@ -251,15 +253,22 @@ static void check_tar(input_t input)
     end(&self);
 }
 
+static void seed_tar(const char *script, int filter)
+{
+    autofree char *lines = xstrdup(script);
+    autobuf buf_t tar = {0};
+    write_tar(lines, filter, &tar);
+    size_t end_marks = filter == ARCHIVE_FILTER_NONE ? 2 * (size_t)TAR_BLOCK : 0;
+    fuzz_seed(buf_data(&tar), buf_len(&tar) - end_marks);
+}
+
 static void seed_tars(void)
 {
-    for (const char *const *script = STRINGS("fa 9\nhb a", "da 3", "la /b\ncc 1"); *script;
-         script++) {
-        autofree char *lines = xstrdup(*script);
-        autobuf buf_t tar = {0};
-        write_tar(lines, &tar);
-        fuzz_seed(buf_data(&tar), buf_len(&tar) - 2 * (size_t)TAR_BLOCK);
-    }
+    seed_tar("fa 9\nhb a", ARCHIVE_FILTER_NONE);
+    seed_tar("da 3", ARCHIVE_FILTER_NONE);
+    seed_tar("la /b\ncc 1", ARCHIVE_FILTER_NONE);
+    seed_tar("fa 5000", ARCHIVE_FILTER_GZIP);
+    seed_tar("fa 5000", ARCHIVE_FILTER_ZSTD);
 }
 
 const fuzz_parser_t fuzz_parsers[] = {

@@ -13,6 +13,17 @@ int pretend_close(int fd)
     return 0;
 }
 
+// msgpack asks for room for as many items as a list claims, and touches only those that come.
+// Messages are never from outside the process, so it is enough that a refusal of that room, which
+// ASan would otherwise not survive, is a refusal of the message.
+const char *sanitizer_options(void) __asm__("__asan_default_options")
+    __attribute__((no_sanitize("coverage")));
+
+const char *sanitizer_options(void)
+{
+    return "allocator_may_return_null=1:max_allocation_size_mb=32";
+}
+
 static void check_text(const msgpack_object *value)
 {
     if (value->type == MSGPACK_OBJECT_STR)
@@ -107,7 +118,12 @@ static void make_seeds(void)
     json_decref(document);
 }
 
-const fuzz_parser_t fuzz_parsers[] = {{.check = check_message, .make_seeds = make_seeds}, {0}};
+const fuzz_parser_t fuzz_parsers[] = {
+    {.check = check_message,
+     .seeds = SEEDS(BYTES("\xdd\xff\xff\xff\xff")),
+     .make_seeds = make_seeds},
+    {0},
+};
 
 const char *const fuzz_words[] = {"\xc0",      "\xc2",      "\xcf\xff\xff\xff\xff\xff\xff\xff\xff",
                                   "\xd9\x01x", "\x91\xa1x", "\\u0000",

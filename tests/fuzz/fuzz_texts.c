@@ -41,8 +41,8 @@ static void check_values(input_t input)
     if (size_parse(text, &value))
         CHECK(value >= 0 && size_format(value).text[0]);
     // An offset can take a time out of the years that have four digits.
-    if (timestamp_parse(text, &value) && text[0] != '0' && !str_starts(text, "1000") &&
-        !str_starts(text, "9999"))
+    if (timestamp_parse(text, &value) && !str_starts(text, "0000-01-01") &&
+        !str_starts(text, "9999-12-31"))
         CHECK(timestamp_parse(timestamp_format(value).text, &again) && value == again);
     cert_pin_t pin, pin_again;
     if (cert_pin_parse(text, &pin))
