@@ -2,8 +2,13 @@
 
 #include <assert.h>
 #include <errno.h>
+#include <stdio.h>
 #include <string.h>
 #include <unistd.h>
+
+enum {
+    SHORT_TEXT = 256 // bytes; most buffers never hold more, and are then allocated only once
+};
 
 const char *buf_data(const buf_t *buf)
 {
@@ -27,7 +32,8 @@ char *buf_reserve(buf_t *buf, size_t length)
     if (!buf->memory || buf->capacity - buf->end <= length) {
         size_t needed = buf->end + length + 1;
         assert(needed > length);
-        buf->capacity = needed > 2 * buf->capacity ? needed : 2 * buf->capacity;
+        size_t usual = buf->capacity ? 2 * buf->capacity : SHORT_TEXT;
+        buf->capacity = needed > usual ? needed : usual;
         buf->memory = xrealloc(buf->memory, buf->capacity, 1);
         buf->memory[buf->end] = '\0';
     }
@@ -56,11 +62,15 @@ void buf_puts(buf_t *buf, const char *text)
 
 void buf_printf(buf_t *buf, const char *format, ...)
 {
+    char start[SHORT_TEXT];
     va_list arguments;
     va_start(arguments, format);
-    autofree char *text = xvasprintf(format, arguments);
+    bool fits = (size_t)vsnprintf(start, sizeof start, format, arguments) < sizeof start;
     va_end(arguments);
-    buf_puts(buf, text);
+    va_start(arguments, format);
+    autofree char *whole = fits ? NULL : xvasprintf(format, arguments);
+    va_end(arguments);
+    buf_puts(buf, fits ? start : whole);
 }
 
 void buf_consume(buf_t *buf, size_t length)

@@ -9,7 +9,7 @@ typedef struct {
     const char *at, *end;
     char *out;
     int depth;
-    char closers[JSON_DEPTH_MAX]; // the bracket that ends each open level
+    char *closers; // the bracket that ends each open level
 } scan_t;
 
 // The next byte, or NUL at the end, which no rule accepts.
@@ -21,7 +21,9 @@ static unsigned char peek(const scan_t *scan)
 // Copies the next byte if it is one of `set`.
 static bool take(scan_t *scan, const char *set)
 {
-    if (!peek(scan) || !strchr(set, peek(scan)))
+    while (*set && (unsigned char)*set != peek(scan))
+        set++;
+    if (!*set)
         return false;
     *scan->out++ = *scan->at++;
     return true;
@@ -138,7 +140,8 @@ static bool take_value(scan_t *scan)
 char *json_scan_compact(const char *bytes, size_t length, err_t *err)
 {
     char *compact = xcalloc(length + 1, 1);
-    scan_t scan = {.at = bytes, .end = bytes + length, .out = compact};
+    char closers[JSON_DEPTH_MAX];
+    scan_t scan = {.at = bytes, .end = bytes + length, .out = compact, .closers = closers};
     bool whole = take_value(&scan);
     if (whole)
         skip_space(&scan);
@@ -169,10 +172,10 @@ static const char *element_end(const char *at)
     }
 }
 
-static bool key_is(const char *key, size_t length, const char *name)
+static bool key_is(const char *key, size_t length, bool escaped, const char *name)
 {
-    if (!memchr(key, '\\', length))
-        return length - 2 == strlen(name) && memcmp(key + 1, name, length - 2) == 0;
+    if (!escaped)
+        return key[1] == *name && strncmp(key + 1, name, length - 2) == 0 && !name[length - 2];
     // An escape takes six bytes at most.
     if (length - 2 > 6 * strlen(name))
         return false;
@@ -192,8 +195,10 @@ bool json_scan_pick(const char *bytes, size_t length, const char *const *names, 
         return err_set(err, "expected a JSON object");
     for (const char *key = compact + 1; *key == '"';) {
         const char *value = element_end(key) + 1, *end = element_end(value);
+        size_t key_length = (size_t)(value - 1 - key);
+        bool escaped = memchr(key, '\\', key_length);
         for (size_t i = 0; names[i]; i++) {
-            if (key_is(key, (size_t)(value - 1 - key), names[i])) {
+            if (key_is(key, key_length, escaped, names[i])) {
                 free(values[i]);
                 values[i] = xstrndup(value, (size_t)(end - value));
             }

@@ -8,6 +8,10 @@
 #include "base/json.h"
 #include "base/text.h"
 
+enum {
+    USUAL_TREE_BYTES = 1000 // of a decoded message, without its strings
+};
+
 typedef enum {
     TYPE_STR,
     TYPE_STRS,
@@ -40,10 +44,10 @@ typedef struct {
 
 static const struct {
     const char *name;
-    size_t size;
+    size_t name_length, size;
     const field_t *(*fields)(void);
 } table[] = {
-#define MESSAGE(name, list) {#name, sizeof(msg_##name##_t), fields_of_##name},
+#define MESSAGE(name, list) {#name, sizeof #name - 1, sizeof(msg_##name##_t), fields_of_##name},
 #include "proto/messages.def"
 #undef MESSAGE
 };
@@ -267,26 +271,29 @@ static msg_t *read_message(const msgpack_object *whole, msg_header_t *header)
         return NULL;
     const msgpack_object *part = whole->via.array.ptr;
     if (!is_count(&part[0], KIND_CANCEL) || !is_count(&part[1], UINT64_MAX) ||
-        !is_count(&part[2], UINT32_MAX) || part[4].type != MSGPACK_OBJECT_MAP)
+        !is_count(&part[2], UINT32_MAX) || part[3].type != MSGPACK_OBJECT_STR ||
+        part[4].type != MSGPACK_OBJECT_MAP)
         return NULL;
     *header =
         (msg_header_t){(msg_kind_t)part[0].via.u64, part[1].via.u64, (uint32_t)part[2].via.u64};
     for (msg_type_t type = 0; type < MSG_TYPE_COUNT; type++)
-        if (is_text(&part[3], table[type].name))
+        if (part[3].via.str.size == table[type].name_length && is_text(&part[3], table[type].name))
             return read_fields(type, &part[4].via.map);
     return NULL;
 }
 
 msg_t *msg_decode(const void *bytes, size_t length, msg_header_t *header)
 {
-    msgpack_unpacked unpacked;
-    msgpack_unpacked_init(&unpacked);
+    // msgpack_unpack_next() would take 8 KiB for each message, which malloc is slow to find.
+    msgpack_zone zone;
+    if (!msgpack_zone_init(&zone, USUAL_TREE_BYTES))
+        return NULL;
+    msgpack_object whole;
     size_t used = 0;
     msg_t *msg = NULL;
-    if (msgpack_unpack_next(&unpacked, bytes, length, &used) == MSGPACK_UNPACK_SUCCESS &&
-        used == length)
-        msg = read_message(&unpacked.data, header);
-    msgpack_unpacked_destroy(&unpacked);
+    if (msgpack_unpack(bytes, length, &used, &zone, &whole) == MSGPACK_UNPACK_SUCCESS)
+        msg = read_message(&whole, header);
+    msgpack_zone_destroy(&zone);
     return msg;
 }
 

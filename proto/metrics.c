@@ -1,6 +1,7 @@
 #include "proto/metrics.h"
 
 #include <inttypes.h>
+#include <string.h>
 
 static const struct {
     const char *name, *help;
@@ -12,11 +13,17 @@ static const struct {
 
 static void put_label(buf_t *out, const char *name, const char *value)
 {
-    buf_printf(out, "%s%s=\"", buf_len(out) ? "," : "{", name);
-    for (; value && *value; value++) {
-        if (*value == '"' || *value == '\\' || *value == '\n')
-            buf_puts(out, "\\");
-        buf_append(out, *value == '\n' ? "n" : value, 1);
+    buf_puts(out, buf_len(out) ? "," : "{");
+    buf_puts(out, name);
+    buf_puts(out, "=\"");
+    while (!str_empty(value)) {
+        size_t plain = strcspn(value, "\"\\\n");
+        buf_append(out, value, plain);
+        value += plain;
+        if (*value) {
+            buf_append(out, (char[]){'\\', *value == '\n' ? 'n' : *value}, 2);
+            value++;
+        }
     }
     buf_puts(out, "\"");
 }
@@ -32,8 +39,8 @@ void metrics_add(json_t *samples, metric_t metric, int64_t value, const char *co
     json_t *sample;
     json_array_foreach(samples, i, sample)
     {
-        if (json_get_int(sample, "metric") == metric &&
-            str_equal(json_get_string(sample, "labels"), buf_data(&text))) {
+        if (str_equal(json_get_string(sample, "labels"), buf_data(&text)) &&
+            json_get_int(sample, "metric") == metric) {
             json_put_int(sample, "value", json_get_int(sample, "value") + value);
             return;
         }

@@ -103,7 +103,9 @@ void exchange_suspend(exchange_t *self)
 {
     MHD_suspend_connection(self->connection);
     self->suspended = true;
-    ev_io_set(&self->hangup, exchange_socket(self), EV_READ);
+    // Setting it again would cost a stream a system call for each event.
+    if (!self->hangup.events)
+        ev_io_set(&self->hangup, exchange_socket(self), EV_READ);
     if (!self->upgrading)
         ev_io_start(actor_loop(self->httpd->actor), &self->hangup);
 }

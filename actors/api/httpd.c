@@ -11,16 +11,21 @@ enum {
     CONNECTION_MEMORY = 64 * 1024, // the request line and headers must fit in it
     ACCEPT_BATCH = 64,
     ACCEPT_PAUSE_MS = 100,
+    TURNS_AT_ONCE = 2, // the library prepares an event in one, and sends it in the next
     FAREWELL_TURNS = 8,
 };
 
 static void run_library(httpd_t *self)
 {
     struct ev_loop *loop = actor_loop(self->actor);
-    MHD_run(self->daemon);
-    MHD_UNSIGNED_LONG_LONG wait_ms;
+    MHD_UNSIGNED_LONG_LONG wait_ms = 0;
+    bool due = true;
+    for (int turn = 0; turn < TURNS_AT_ONCE && due && wait_ms == 0; turn++) {
+        MHD_run(self->daemon);
+        due = MHD_get_timeout(self->daemon, &wait_ms) == MHD_YES;
+    }
     ev_timer_stop(loop, &self->timeout);
-    if (MHD_get_timeout(self->daemon, &wait_ms) == MHD_YES) {
+    if (due) {
         ev_timer_set(&self->timeout, (double)wait_ms / SECOND_MS, 0);
         ev_timer_start(loop, &self->timeout);
     }

@@ -65,20 +65,21 @@ static char *unescape(const char *text, size_t length)
 static bool path_matches(const char *pattern, const char *path, strv_t *parameters)
 {
     strv_free(parameters);
-    while (*pattern == '/' && *path == '/') {
-        size_t expected = strcspn(++pattern, "/"), given = strcspn(++path, "/");
-        if (*pattern == '{') {
-            autofree char *value = unescape(path, given);
-            if (str_empty(value))
+    while (*pattern) {
+        if (*pattern != '{') {
+            if (*pattern++ != *path++)
                 return false;
-            strv_add(parameters, value);
-        } else if (expected != given || memcmp(pattern, path, given) != 0) {
-            return false;
+            continue;
         }
-        pattern += expected;
+        size_t given = strcspn(path, "/");
+        autofree char *value = unescape(path, given);
+        if (str_empty(value))
+            return false;
+        strv_add(parameters, value);
+        pattern += strcspn(pattern, "/");
         path += given;
     }
-    return !*pattern && (!*path || str_equal(path, "/"));
+    return !*path || str_equal(path, "/");
 }
 
 const route_t *routes_match(const char *method, const char *path, strv_t *parameters,

@@ -229,12 +229,15 @@ static void on_pulse(struct ev_loop *loop, ev_timer *timer, UNUSED int events)
 static void on_readable(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int events)
 {
     channel_t *self = watcher->data;
-    ssize_t count = buf_read(&self->in, self->fd, READ_BYTES);
+    // Not straight into the buffer, which would then be allocated at this size for each message.
+    char bytes[READ_BYTES];
+    ssize_t count = read(self->fd, bytes, sizeof bytes);
     if (count <= 0) {
         if (!io_would_block(count))
             retry(self, LOG_LEVEL_DEBUG, "it was closed");
         return;
     }
+    buf_append(&self->in, bytes, (size_t)count);
     hear(self);
     pace_charge(&self->pace, (size_t)count);
     take_turn(self);

@@ -24,6 +24,17 @@ TEST(a_buffer_is_a_queue)
     assert_true(buf.capacity < 4 * KIB);
 }
 
+TEST(formatted_text_of_any_length_is_appended_whole)
+{
+    for (int width = 1; width < 600; width++) {
+        autobuf buf_t buf = {0};
+        buf_printf(&buf, "%*s", width, "x");
+        buf_printf(&buf, "%s", buf_data(&buf));
+        autofree char *wanted = xasprintf("%*s%*s", width, "x", width, "x");
+        assert_string_equal(buf_data(&buf), wanted);
+    }
+}
+
 TEST(cleaning_keeps_text_and_nothing_else)
 {
     static const char dirty[] = "é\033[1;31mred\r\n\t\033]0\a\xC2\x9B\xC0\xAF\xED\xA0\x80";
@@ -90,6 +101,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_buffer_is_a_queue),
+        cmocka_unit_test(formatted_text_of_any_length_is_appended_whole),
         cmocka_unit_test(cleaning_keeps_text_and_nothing_else),
         cmocka_unit_test(cleaned_noise_is_valid_and_stays_so),
         cmocka_unit_test(a_long_error_is_cut_between_characters),

@@ -73,6 +73,15 @@ TEST(members_are_picked_from_the_top_level_only)
     assert_null(values[0]);
 }
 
+TEST(a_key_must_be_the_whole_name)
+{
+    const char *text = "{\"type\":1,\"\":2,\"typ\":3,\"types\":4,\"t\\u0079p\":5}";
+    char *value;
+    assert_true(json_scan_pick(text, strlen(text), STRINGS("type"), &value, &err));
+    assert_string_equal(value, "1");
+    free(value);
+}
+
 TEST(it_agrees_with_a_parser_on_damaged_documents)
 {
     const char original[] =
@@ -108,6 +117,7 @@ int main(void)
         cmocka_unit_test(what_is_not_json_is_refused),
         cmocka_unit_test(depth_is_limited),
         cmocka_unit_test(members_are_picked_from_the_top_level_only),
+        cmocka_unit_test(a_key_must_be_the_whole_name),
         cmocka_unit_test(it_agrees_with_a_parser_on_damaged_documents),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
