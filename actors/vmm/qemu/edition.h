@@ -11,6 +11,7 @@ typedef struct {
     bool emulates_in_parallel;
 } qemu_edition_t;
 
+// QEMU takes 30 ms to answer, so it is asked again only when its file has changed.
 bool qemu_edition_ask(const char *program, qemu_edition_t *edition, err_t *err);
 // Adds what one line of the help says.
 void qemu_edition_note(qemu_edition_t *edition, const char *line);
