@@ -209,10 +209,11 @@ bool instance_make_upper(const instance_t *instance, int64_t bytes, err_t *err)
     if (fd < 0 || ftruncate(fd, bytes) != 0)
         return err_errno(err, "cannot make %s", instance->upper);
     // Twice the usual inodes, for trees of small files. The file is all zeros, so the journal need
-    // not be written out.
-    const proc_spec_t mkfs = {.argv =
-                                  STRINGS("mkfs.ext4", "-q", "-F", "-m", "0", "-i", "8192", "-E",
-                                          "lazy_journal_init=1,root_owner=0:0", instance->upper)};
+    // not be written out. The resize inode is nine tenths of what is left to write, and a disk can
+    // grow without it.
+    const proc_spec_t mkfs = {
+        .argv = STRINGS("mkfs.ext4", "-q", "-F", "-m", "0", "-i", "8192", "-O", "^resize_inode",
+                        "-E", "lazy_journal_init=1,root_owner=0:0", instance->upper)};
     return proc_run(&mkfs, &(proc_watch_t){.timeout_ms = MKFS_TIMEOUT_MS}, err) ||
            err_wrap(err, "cannot format the disk (mkfs.ext4 is in the package e2fsprogs)");
 }
