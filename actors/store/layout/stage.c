@@ -212,6 +212,16 @@ static bool write_records(const char *root, image_t *image, const naming_t *nami
            (!ref.ref || label_write(root, &ref, err)) && (!tag.tag || label_write(root, &tag, err));
 }
 
+static bool is_named(const char *root, const sha256_t *manifest, const naming_t *naming)
+{
+    err_t ignored;
+    autolabel label_t label = {0};
+    // The ref is written first.
+    return (naming->ref ? label_read_ref(root, naming->ref, &label, &ignored)
+                        : naming->tag && label_read_tag(root, naming->tag, &label, &ignored)) &&
+           str_equal(label.manifest.hex, manifest->hex);
+}
+
 bool stage_commit(const stage_t *stage, image_t *image, const naming_t *naming, err_t *err)
 {
     const char *root = stage->root;
@@ -222,6 +232,9 @@ bool stage_commit(const stage_t *stage, image_t *image, const naming_t *naming, 
     autostrv strv_t added = {0};
     if (install_blobs(stage, image, &added, err) && write_records(root, image, naming, err))
         return image->hold > 0 || (image->hold = layout_hold(root, sum, err)) > 0;
+    // Undoing a name that has moved here would leave it naming nothing at all.
+    if (is_named(root, sum, naming))
+        return false;
     autofree char *manifest = layout_blob_path(root, sum);
     for (size_t i = 0; i < added.count; i++)
         unlink(added.items[i]);
