@@ -164,8 +164,8 @@ bool interview_bootstrap(interview_t *self, err_t *err)
     client_server_t *server = &self->server;
     if (!client_server_is_secure(server))
         return true;
-    autofree char *own_key = NULL;
-    autofree char *pins = ssh_identity(true, &own_key, err) ? write_known_hosts(self, err) : NULL;
+    ssh_provide_identity();
+    autofree char *pins = write_known_hosts(self, err);
     if (!pins)
         return false;
     pass_spec_t spec = {

@@ -51,7 +51,6 @@ static bool make_key(const char *path, err_t *err)
            file_rename(draft, target, err);
 }
 
-// A Go server in open mode takes any key, but does want one.
 bool ssh_identity(bool make, char **path, err_t *err)
 {
     autofree char *own = cli_path(OWN_KEY_PATH, err);
@@ -60,11 +59,19 @@ bool ssh_identity(bool make, char **path, err_t *err)
         return false;
     if (has_key_file() || (!path_exists(own) && (!make || has_agent_key())))
         return true;
-    if (path_exists(own) || make_key(own, err))
-        *path = xstrdup(own);
-    else
-        out_verbose("Logging in without a key: %s", err->text);
+    if (!path_exists(own) && !make_key(own, err))
+        return false;
+    *path = xstrdup(own);
     return true;
+}
+
+// A Go server in open mode takes any key, but does want one.
+void ssh_provide_identity(void)
+{
+    autofree char *path = NULL;
+    err_t err;
+    if (!ssh_identity(true, &path, &err))
+        out_verbose("Logging in without a key: %s", err.text);
 }
 
 static bool check_pin(const client_server_t *server, err_t *err)
@@ -82,10 +89,11 @@ static bool check_pin(const client_server_t *server, err_t *err)
 bool ssh_command(const client_server_t *server, const char *shed, bool terminal, strv_t *argv,
                  err_t *err)
 {
-    autofree char *own_key = NULL;
     const char *verbose = out_verbosity() > 1 && !out_is_json() ? "-v" : NULL;
-    return check_pin(server, err) && ssh_identity(true, &own_key, err) &&
-           openssh_command(&(ssh_target_t){.host = server->host, .port = server->ssh_port}, shed,
+    if (!check_pin(server, err))
+        return false;
+    ssh_provide_identity();
+    return openssh_command(&(ssh_target_t){.host = server->host, .port = server->ssh_port}, shed,
                            STRINGS(terminal ? "-t" : "-T", verbose), argv, err);
 }
 

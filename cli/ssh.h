@@ -13,3 +13,5 @@ bool ssh_become(const strv_t *argv, err_t *err);
 // Sets `*path` to shed's own key, or to NULL if the user's keys will do. With `make`, a key that is
 // needed and missing is made.
 bool ssh_identity(bool make, char **path, err_t *err);
+// The same before a login, which is tried even if no key can be made.
+void ssh_provide_identity(void);
