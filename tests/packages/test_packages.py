@@ -81,9 +81,15 @@ def test_sheds_survive_systemd_and_dpkg(built, tmp_path):
     for each in runc, HERE / "under-systemd", *debs(built):
         shutil.copy(each, load)
     (load / "image.tar").write_bytes(Image(busybox(), how="").archive("small"))
-    with Server({"default_backend": "qemu"}) as server:
+    with Server({"default_backend": "qemu", "qemu": {"stop_timeout": "5m"}}) as server:
         server.start().create("host", cpus=1, memory_mb=1536)
         server.ssh("host", "tar -x -C /tmp", text=False,
                    input=run(["tar", "-c", "-C", tmp_path, "check"], text=False).stdout)
         done = server.ssh("host", "sudo /tmp/check/under-systemd", timeout=LONG, check=False)
         assert "all is well" in done.stdout, done.stdout + done.stderr
+        server.cli("stop", "host")
+        assert "powered off" not in server.log()
+        work = server.ssh("host", "sudo modprobe --all loop tun; systemctl is-system-running --wait"
+                          " >&2; until sudo shed list >&2; do sleep 1; done;"
+                          "sudo shed exec inner cat work")
+        assert work.stdout == "unflushed\nfarewell\n"
