@@ -6,7 +6,7 @@ if(SHED_POSIX)
   set(linux_libraries)
 endif()
 foreach(library libczmq libzmq libmicrohttpd libssh jansson yaml-0.1 libcrypto libssl libcurl
-                libarchive
+                libarchive libzstd zlib
                 ${linux_libraries})
   pkg_check_modules(${library} REQUIRED QUIET IMPORTED_TARGET GLOBAL ${library})
   # CMake turns "-isystem FOLDER" into an include folder only on its first run. Left alone, the

@@ -1,11 +1,8 @@
 #include "actors/store/flatten/layer.h"
 
-#include <archive.h>
-#include <archive_entry.h>
-#include <errno.h>
 #include <string.h>
-#include <unistd.h>
 
+#include "actors/store/tar/tar.h"
 #include "base/strv.h"
 #include "base/text.h"
 #include "base/units.h"
@@ -15,28 +12,9 @@
 
 typedef struct {
     flattening_t *all;
-    int fd;
-    struct archive *archive;
+    tar_t *tar;
     struct archive_entry *entry;
-    char piece[128 * KIB];
 } layer_t;
-
-static la_ssize_t read_piece(struct archive *archive, void *context, const void **bytes)
-{
-    layer_t *self = context;
-    *bytes = self->piece;
-    ssize_t count = read(self->fd, self->piece, sizeof self->piece);
-    if (count < 0)
-        archive_set_error(archive, errno, "%s", strerror(errno));
-    return count;
-}
-
-static bool fail_damaged(const layer_t *self, err_t *err)
-{
-    const char *why = archive_error_string(self->archive);
-    return err_set(err, "it is not a whole tar, plain or in gzip or zstd (%s)",
-                   why ? why : "it ends early");
-}
 
 // Resolves "." and ".." by the letter, stopping at the root, and cuts off the last name. Returns
 // the path of its folder, in memory that `*name` also points into; for the root that is "".
@@ -96,11 +74,11 @@ static bool copy_content(layer_t *self, const inode_t *inode, err_t *err)
         const void *bytes;
         size_t length;
         la_int64_t offset;
-        int status = archive_read_data_block(self->archive, &bytes, &length, &offset);
+        int status = archive_read_data_block(tar_archive(self->tar), &bytes, &length, &offset);
         if (status == ARCHIVE_EOF)
             break;
         if (status != ARCHIVE_OK)
-            return fail_damaged(self, err);
+            return tar_fail(self->tar, err);
         if (length && !erofs_write(erofs, inode, (uint64_t)offset, bytes, length, err))
             return false;
     }
@@ -206,20 +184,21 @@ static bool charge(layer_t *self, uint64_t header_bytes, err_t *err)
                    size_format((int64_t)all->limit).text);
 }
 
+static int64_t position(const layer_t *self)
+{
+    return archive_filter_bytes(tar_archive(self->tar), 0);
+}
+
 static bool apply_entries(layer_t *self, err_t *err)
 {
     for (;;) {
-        int64_t before = archive_filter_bytes(self->archive, 0);
-        int status = archive_read_next_header(self->archive, &self->entry);
-        if (status == ARCHIVE_EOF)
+        int64_t before = position(self);
+        if (!tar_next(self->tar, &self->entry, err))
+            return false;
+        if (!self->entry)
             return true;
-        // A name that is not ASCII brings a warning, and comes through as the bytes that it is.
-        const char *path = status == ARCHIVE_OK || status == ARCHIVE_WARN
-                               ? archive_entry_pathname(self->entry)
-                               : NULL;
-        if (!path)
-            return fail_damaged(self, err);
-        if (!charge(self, (uint64_t)(archive_filter_bytes(self->archive, 0) - before), err) ||
+        const char *path = archive_entry_pathname(self->entry);
+        if (!charge(self, (uint64_t)(position(self) - before), err) ||
             !apply_entry(self, path, err)) {
             autofree char *shown = text_clean(path, text_fit(path, 200), TEXT_ONE_LINE);
             return err_wrap(err, "at '%s'", shown);
@@ -229,18 +208,7 @@ static bool apply_entries(layer_t *self, err_t *err)
 
 bool layer_apply(flattening_t *flattening, int layer, err_t *err)
 {
-    autofree layer_t *self = xcalloc(1, sizeof *self);
-    self->all = flattening;
-    self->fd = layer;
-    self->archive = archive_read_new();
+    autotar tar_t *tar = tar_open(layer, err);
     flattening->tree.layer++;
-    archive_read_support_filter_gzip(self->archive);
-    archive_read_support_filter_zstd(self->archive);
-    archive_read_support_format_tar(self->archive);
-    archive_read_support_format_empty(self->archive);
-    bool applied = archive_read_open(self->archive, self, NULL, read_piece, NULL) == ARCHIVE_OK
-                       ? apply_entries(self, err)
-                       : fail_damaged(self, err);
-    archive_read_free(self->archive);
-    return applied;
+    return tar && apply_entries(&(layer_t){.all = flattening, .tar = tar}, err);
 }

@@ -1,3 +1,3 @@
-shed_room(shed_image shed_layout PkgConfig::libcurl PkgConfig::libarchive)
+shed_room(shed_image shed_layout shed_tar PkgConfig::libcurl)
 shed_program(shed-image shed_image)
 add_dependencies(shed-image shed-flatten)

@@ -1,10 +1,9 @@
 // `shed-image load`: adds the images of a tar of an OCI image layout. No name in the tar is ever
 // used as a path: a blob is staged under the digest of its content.
-#include <archive.h>
-#include <archive_entry.h>
 #include <fcntl.h>
 #include <string.h>
 
+#include "actors/store/tar/tar.h"
 #include "actors/store/tool/commands.h"
 #include "actors/store/tool/report.h"
 #include "actors/store/tool/unpack.h"
@@ -33,19 +32,14 @@ typedef struct {
     size_t count;
 } load_t;
 
-static bool fail_read(struct archive *tar, err_t *err)
-{
-    const char *why = archive_error_string(tar);
-    return err_set(err, "it is not a whole tar (%s)", why ? why : "it ends early");
-}
-
 // Copies the current entry into `file`, or if that is -1 into `kept`.
-static bool copy_entry(struct archive *tar, int file, buf_t *kept, err_t *err)
+static bool copy_entry(const tar_t *tar, int file, buf_t *kept, err_t *err)
 {
     autofree char *piece = xcalloc(1, PIECE_BYTES);
-    for (la_ssize_t count; (count = archive_read_data(tar, piece, PIECE_BYTES)) != 0;) {
+    for (la_ssize_t count;
+         (count = archive_read_data(tar_archive(tar), piece, PIECE_BYTES)) != 0;) {
         if (count < 0)
-            return fail_read(tar, err);
+            return tar_fail(tar, err);
         if (file < 0)
             buf_append(kept, piece, (size_t)count);
         else if (!fd_write_all(file, piece, (size_t)count))
@@ -56,11 +50,11 @@ static bool copy_entry(struct archive *tar, int file, buf_t *kept, err_t *err)
     return true;
 }
 
-static bool take_entry(load_t *self, struct archive *tar, struct archive_entry *entry, err_t *err)
+static bool take_entry(load_t *self, const tar_t *tar, struct archive_entry *entry, err_t *err)
 {
     const char *name = archive_entry_pathname(entry);
     oci_blob_t blob = {0};
-    if (!name || archive_entry_filetype(entry) != AE_IFREG)
+    if (archive_entry_filetype(entry) != AE_IFREG)
         return true;
     name += str_starts(name, "./") ? 2 : 0;
     if (str_equal(name, "index.json")) {
@@ -79,33 +73,20 @@ static bool take_entry(load_t *self, struct archive *tar, struct archive_entry *
            err_wrap(err, "%s", name);
 }
 
-static bool take_entries(load_t *self, struct archive *tar, err_t *err)
+static bool extract(load_t *self, err_t *err)
 {
-    if (archive_read_open_fd(tar, TOOL_ARCHIVE_FD, PIECE_BYTES) != ARCHIVE_OK)
-        return fail_read(tar, err);
-    struct archive_entry *entry;
+    autotar tar_t *tar = tar_open(TOOL_ARCHIVE_FD, err);
     int64_t room = ARCHIVE_MAX;
-    for (int status; (status = archive_read_next_header(tar, &entry)) != ARCHIVE_EOF;) {
-        if (status != ARCHIVE_OK && status != ARCHIVE_WARN)
-            return fail_read(tar, err);
+    for (struct archive_entry *entry; tar && tar_next(tar, &entry, err);) {
+        if (!entry)
+            return true;
         room -= archive_entry_size(entry);
-        if (room < 0 || archive_file_count(tar) > FILES_MAX)
+        if (room < 0 || archive_file_count(tar_archive(tar)) > FILES_MAX)
             return err_set(err, "it is over the limit of 256 GiB or %d files", FILES_MAX);
         if (!take_entry(self, tar, entry, err))
             return false;
     }
-    return true;
-}
-
-static bool extract(load_t *self, err_t *err)
-{
-    struct archive *tar = archive_read_new();
-    archive_read_support_filter_gzip(tar);
-    archive_read_support_filter_zstd(tar);
-    archive_read_support_format_tar(tar);
-    bool whole = take_entries(self, tar, err);
-    archive_read_free(tar);
-    return whole;
+    return false;
 }
 
 // Goes down through any indexes.
