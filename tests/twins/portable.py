@@ -47,6 +47,10 @@ def defined(text):
     return set(re.findall(r"^#define (\w+)", text, re.M))
 
 
+def listed(key, names):
+    return {name for pattern in LISTS[key] for name in fnmatch.filter(names, pattern)}
+
+
 class System:
     """The names that this system's C library has, and those of them that macOS lacks."""
 
@@ -62,16 +66,15 @@ class System:
         linux = {name for name in macros if re.match(
             r"(SO|SOL|SOCK|MSG|TCP|IP|IPV6|AF|PF|MAP|CLOCK|RLIMIT|TIOC|GRND|_SC)_|TIOC|FIO|__linux",
             name)}
-        lacking = {name for pattern in LISTS["lacking"]
-                   for name in fnmatch.filter(functions | macros, pattern)}
+        lacking = listed("lacking", functions | macros)
         replaced = defined((ROOT / "base/compat.h").read_text()) | {"environ"}
         listing = output("dpkg-query", "--listfiles", "libc6-dev", "linux-libc-dev")
         headers = set(re.findall(r"^/usr/include/(?:\w+-linux-gnu/)?(.*\.h)$", listing, re.M))
         self.foreign_headers = headers - {*POSIX_HEADERS, *LISTS["headers"]}
         self.foreign_functions = ((functions - declared | lacking)
-                                  - replaced - set(LISTS["functions"]))
+                                  - replaced - listed("functions", functions))
         self.foreign_macros = ((macros - defined(strict) | linux | lacking & macros)
-                               - replaced - set(LISTS["macros"]))
+                               - replaced - listed("macros", macros))
 
     def in_text(self, text):
         code = PIECES.sub(" ", text)
