@@ -26,4 +26,6 @@ pkg_search_module(msgpack REQUIRED QUIET IMPORTED_TARGET GLOBAL msgpack-c msgpac
 find_library(EV_LIBRARY ev REQUIRED)
 # Nor does http-parser.
 find_library(HTTP_PARSER_LIBRARY http_parser REQUIRED)
-find_library(HTTP_PARSER_ARCHIVE libhttp_parser.a REQUIRED)
+if(NOT SHED_POSIX) # only the static programs need it
+  find_library(HTTP_PARSER_ARCHIVE libhttp_parser.a REQUIRED)
+endif()
