@@ -45,10 +45,13 @@ static bool make_key(const char *path, err_t *err)
     autofree char *public_key = xasprintf("%s.pub", target);
     proc_spec_t keygen = {
         .argv = STRINGS("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-C", "shed", "-f", draft)};
-    return tree_remove(draft, err) &&
-           proc_run(&keygen, &(proc_watch_t){.timeout_ms = KEYGEN_TIMEOUT_MS}, err) &&
-           file_sync(draft, err) && file_rename(public_draft, public_key, err) &&
-           file_rename(draft, target, err);
+    bool made = tree_remove(draft, err) &&
+                proc_run(&keygen, &(proc_watch_t){.timeout_ms = KEYGEN_TIMEOUT_MS}, err) &&
+                file_sync(draft, err) && file_rename(public_draft, public_key, err) &&
+                file_rename(draft, target, err);
+    tree_remove(draft, &(err_t){0});
+    tree_remove(public_draft, &(err_t){0});
+    return made;
 }
 
 bool ssh_identity(bool make, char **path, err_t *err)
