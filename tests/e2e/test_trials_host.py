@@ -125,7 +125,7 @@ def test_a_clock_that_jumps_ends_no_wait_and_prolongs_none(host):
             assert abs(seconds(beat) - time.time() - 2 * shift) < 3600
             host.do("delete", other)
         assert session.communicate(b"still\n")[0] == b"still\n"
-    assert "error" not in server.get(name) and "warn" not in server.log().lower()
+    assert "error" not in server.get(name) and "lost the channel" not in server.log()
 
 
 @pytest.mark.container

@@ -5,7 +5,7 @@ import pytest
 
 import oci
 from harness import run
-from trials import SMALL, Host, settings
+from trials import LONG, SMALL, Host, settings
 
 pytestmark = pytest.mark.container
 
@@ -24,7 +24,8 @@ def host(make_server):
 
 def test_sheds_and_snapshots_keep_their_disks_and_images_through_a_prune(host):
     server, originals = host.server, {}
-    for how in DAMAGE:
+    hows = list(DAMAGE) if LONG else ["cut", "newer"]
+    for how in hows:
         for kind in "shed", "snapshot":
             name = f"{host.prefix}-{how}-{kind}"
             host.add_image(name, oci.file("home/shed/origin", name.encode()))
@@ -43,8 +44,9 @@ def test_sheds_and_snapshots_keep_their_disks_and_images_through_a_prune(host):
 
     report = server.api("POST", "/api/system/prune?until=0s").json
     assert [each["tags"] for each in report["items"]] == [["unused"]]
-    assert sorted(each["status"] for each in host.sheds().values()) == ["error"] * 3 + ["running"]
-    assert len(server.api("GET", "/api/snapshots").json["warnings"]) == 3
+    statuses = sorted(each["status"] for each in host.sheds().values())
+    assert statuses == ["error"] * len(hows) + ["running"]
+    assert len(server.api("GET", "/api/snapshots").json["warnings"]) == len(hows)
     refused = server.api("POST", "/api/sheds",
                          {"name": "no", "from_snapshot": f"{host.prefix}-newer-snapshot"})
     assert "upgrade shed-server" in refused.json["error"]["message"]
