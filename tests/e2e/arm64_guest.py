@@ -32,9 +32,10 @@ def test_the_image_goes_from_mac_to_mac_and_boots(tmp_path):
         shell("echo from the guest > taken; echo kept > ~/note")
         assert (project / "taken").read_text() == "from the guest\n"
 
-        assert shell("until test -S /run/dbus/system_bus_socket; do sleep 1; done; "
-                     "systemctl is-system-running --wait; systemctl --failed --no-legend") \
-            == "running\n"
+        # Until systemd has joined D-Bus, the answer is "unknown".
+        state = mac.ssh("arm", "until systemctl is-system-running --wait | grep -E 'running|degr'; "
+                               "do sleep 1; done; systemctl --failed --no-legend")
+        assert state.stdout == "running\n"
         wait_for(lambda: shell("ip route show default"), "a lease")
         wait_for(lambda: mac.get("arm")["extensions"]["ssh-agent"]["guest"] == "running",
                  "shed-ext")
