@@ -33,6 +33,7 @@ def status(server, name):
 
 @pytest.mark.every_backend
 def test_whole_life(server):
+    logged = len(server.log())  # other tests share the server, and cause warnings
     name = "a" + "-long" * 12 + "63"
     fields = {"name": name, "cpus": 1, "memory_mb": 512, "upper_size_bytes": 2**30 + 1}
     response = server.open("POST", "/api/sheds", fields, SSE).getresponse()
@@ -52,7 +53,7 @@ def test_whole_life(server):
     stopped = server.api("POST", f"/api/sheds/{name}/stop")
     assert (stopped.status, stopped.json["status"]) == (200, "stopped")
     assert "pid" not in stopped.json and server.helpers(name) == []
-    assert f"warning: vmm.{server.backend}" not in server.log()
+    assert f"warning: vmm.{server.backend}" not in server.log()[logged:]
     again = server.api("POST", f"/api/sheds/{name}/stop")
     assert (again.status, again.json["error"]["code"]) == (409, "SHED_ALREADY_STOPPED")
 
