@@ -8,8 +8,11 @@
 
 #include "base/file.h"
 
+// The file is flushed first, as journal_flush() will not find it under its new name.
 static bool rotate(const char *path, err_t *err)
 {
+    if (!journal_flush(path, err))
+        return false;
     for (int age = JOURNAL_OLDER_FILES; age > 0; age--) {
         autofree char *from = age > 1 ? xasprintf("%s.%d", path, age - 1) : xstrdup(path);
         autofree char *to = xasprintf("%s.%d", path, age);
@@ -31,6 +34,9 @@ static bool end_last_line(int fd, off_t size)
 static bool append(const char *path, const buf_t *lines, bool flush, err_t *err)
 {
     struct stat file;
+    bool full = stat(path, &file) == 0 && (size_t)file.st_size + buf_len(lines) > JOURNAL_FILE_MAX;
+    if (full && !rotate(path, err))
+        return false;
     autoclose int fd = open(path, O_RDWR | O_APPEND | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
     if (fd < 0 || fstat(fd, &file) != 0)
         return err_errno(err, "cannot open %s", path);
@@ -45,9 +51,7 @@ static bool append(const char *path, const buf_t *lines, bool flush, err_t *err)
 
 bool journal_append(const char *path, const buf_t *lines, err_t *err)
 {
-    struct stat file;
-    bool full = stat(path, &file) == 0 && (size_t)file.st_size + buf_len(lines) > JOURNAL_FILE_MAX;
-    return (!full || rotate(path, err)) && append(path, lines, true, err);
+    return append(path, lines, true, err);
 }
 
 bool journal_extend(const char *path, const buf_t *lines, err_t *err)

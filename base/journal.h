@@ -13,6 +13,6 @@ enum {
 
 // Appends whole lines durably, or nothing.
 bool journal_append(const char *path, const buf_t *lines, err_t *err);
-// Appends whole lines to a file that is never rotated. They outlast a power cut once it is flushed.
+// The same without waiting for the disk: they outlast a power cut once the journal is flushed.
 bool journal_extend(const char *path, const buf_t *lines, err_t *err);
 bool journal_flush(const char *path, err_t *err);

@@ -1,11 +1,12 @@
-// The audit log: a line of JSON for each decision, written before the guest hears of it. No line
-// is ever dropped, or a shed could flood its own deeds away; instead, each has a daily allowance.
+// The audit log: a line of JSON for each decision, written before the guest hears of it. It is a
+// journal, whose oldest lines go. So that no shed can soon flood its own deeds away, each has a
+// daily allowance, which is a small part of what the journal keeps.
 #pragma once
 
 #include "base/clock.h"
 #include "extensions/credentials/host/call.h"
 
-#define AUDIT_ALLOWANCE (32 * MIB)
+#define AUDIT_ALLOWANCE (4 * MIB)
 #define AUDIT_DAY_MS (24 * (60 * MINUTE_MS))
 
 // Fails unless the log can be written.

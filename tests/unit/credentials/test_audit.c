@@ -1,5 +1,7 @@
 #include <string.h>
 
+#include "base/file.h"
+#include "base/journal.h"
 #include "base/textfile.h"
 #include "extensions/credentials/host/audit.h"
 #include "proto/bundled.h"
@@ -41,10 +43,37 @@ TEST(a_flood_stops_its_own_shed_and_erases_nothing)
     assert_true(strstr(text, "used up") != NULL);
 }
 
+static bool keeps(const char *path, const char *text)
+{
+    bool found = false;
+    for (int age = 0; age <= JOURNAL_OLDER_FILES; age++) {
+        autofree char *name = age ? xasprintf("%s.%d", path, age) : xstrdup(path);
+        autobuf buf_t content = {0};
+        assert_true(!path_exists(name) || file_read(name, JOURNAL_FILE_MAX, &content, &(err_t){0}));
+        found |= strstr(buf_data(&content), text) != NULL;
+    }
+    return found;
+}
+
+TEST(the_log_is_bounded_and_a_line_outlasts_days_of_flooding)
+{
+    autofree char *path = unit_path("bounded.log");
+    const config_t config = {.audit_path = path};
+    assert_true(ask(&config, "witness", 1, 1));
+    for (int day = 0; day < 9; day++) {
+        if (day == 6)
+            assert_true(keeps(path, "witness"));
+        while (ask(&config, "flooder", 1 + day * AUDIT_DAY_MS, (int)(256 * KIB)))
+            continue;
+    }
+    assert_false(keeps(path, "witness"));
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_flood_stops_its_own_shed_and_erases_nothing),
+        cmocka_unit_test(the_log_is_bounded_and_a_line_outlasts_days_of_flooding),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
