@@ -1,7 +1,6 @@
 #include "actors/wiring.h"
 
 #include <sys/file.h>
-#include <sys/resource.h>
 
 #include "actors/api/api.h"
 #include "actors/audit/audit.h"
@@ -15,6 +14,7 @@
 #include "actors/vmm/disks/disks.h"
 #include "base/file.h"
 #include "base/os.h"
+#include "base/rlimit.h"
 
 enum {
     ACTORS_MAX = 32,
@@ -31,10 +31,7 @@ static void prepare_process(sigset_t *endings)
     fd_close(&spare);
     umask(077);
     os_keep_heap_small();
-    struct rlimit files;
-    getrlimit(RLIMIT_NOFILE, &files);
-    files.rlim_cur = files.rlim_max;
-    setrlimit(RLIMIT_NOFILE, &files);
+    rlimit_raise_files();
     json_object_seed(0);
 
     signal(SIGCHLD, SIG_DFL); // if our parent ignored it, children's statuses would be lost

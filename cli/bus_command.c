@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "base/env.h"
 #include "base/json.h"
 #include "base/os.h"
 #include "base/proc.h"
@@ -61,14 +62,7 @@ static void make_environment(const shed_envelope_t *message, strv_t *env)
     strv_addf(env, "SHED_NAMESPACE=%s", shed_envelope_namespace(message));
     strv_addf(env, "SHED_MESSAGE_ID=%s", shed_envelope_id(message));
     strv_addf(env, "SHED_MESSAGE_TYPE=%s", shed_envelope_type(message));
-    size_t ours = env->count;
-    for (char **entry = environ; *entry; entry++) {
-        bool replaced = false;
-        for (size_t i = 0; i < ours; i++)
-            replaced = replaced || strncmp(*entry, env->items[i], strcspn(*entry, "=") + 1) == 0;
-        if (!replaced)
-            strv_add(env, *entry);
-    }
+    env_inherit(env);
 }
 
 static bool start(child_t *child, const char *text, const shed_envelope_t *message, err_t *err)

@@ -3,9 +3,9 @@
 #include "cli/tunnel.h"
 
 #include <netinet/in.h>
-#include <sys/resource.h>
 #include <unistd.h>
 
+#include "base/rlimit.h"
 #include "cli/forwards.h"
 #include "proto/errors.h"
 #include "proto/proxy.h"
@@ -269,17 +269,10 @@ static void serve(tunnel_t *self)
     end_watch(self);
 }
 
-static void prepare_process(void)
-{
-    signal(SIGPIPE, SIG_IGN);
-    struct rlimit files;
-    if (getrlimit(RLIMIT_NOFILE, &files) == 0)
-        setrlimit(RLIMIT_NOFILE, &(struct rlimit){files.rlim_max, files.rlim_max});
-}
-
 bool tunnel_run(const tunnel_spec_t *spec, err_t *err)
 {
-    prepare_process();
+    signal(SIGPIPE, SIG_IGN);
+    rlimit_raise_files();
     tunnel_t self = {.spec = spec, .loop = ev_loop_new(EVFLAG_NOENV), .err = err, .events_fd = -1};
     if (!self.loop)
         return err_errno(err, "cannot start the tunnel");

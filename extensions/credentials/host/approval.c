@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "base/env.h"
 #include "base/proc.h"
 #include "base/text.h"
 #include "base/units.h"
@@ -63,14 +64,7 @@ static void make_environment(const call_t *call, const approval_t *approval, str
     strv_addf(env, "SHED_SERVER=%s", call->server);
     strv_addf(env, "SHED_NAMESPACE=%s", call->namespace);
     strv_addf(env, "SHED_APPROVAL_SCOPE=%s", scope_names[approval->scope]);
-    size_t own = env->count;
-    for (char **entry = environ; *entry; entry++) {
-        bool replaced = false;
-        for (size_t i = 0; i < own; i++)
-            replaced |= strncmp(*entry, env->items[i], strcspn(env->items[i], "=") + 1) == 0;
-        if (!replaced)
-            strv_add(env, *entry);
-    }
+    env_inherit(env);
 }
 
 // As with ssh-agent's confirmations, yes is status 0 with "yes" or nothing on stdout.

@@ -3,7 +3,6 @@
 #include <errno.h>
 #include <signal.h>
 #include <string.h>
-#include <sys/resource.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -11,6 +10,7 @@
 #include "base/file.h"
 #include "base/http_server.h"
 #include "base/log.h"
+#include "base/rlimit.h"
 #include "base/sock.h"
 #include "extensions/proxy/host/bus.h"
 #include "extensions/proxy/host/client.h"
@@ -125,9 +125,7 @@ static void on_signal(struct ev_loop *loop, UNUSED ev_signal *watcher, UNUSED in
 
 static void prepare_process(proxy_t *self)
 {
-    struct rlimit files;
-    if (getrlimit(RLIMIT_NOFILE, &files) == 0)
-        setrlimit(RLIMIT_NOFILE, &(struct rlimit){files.rlim_max, files.rlim_max});
+    rlimit_raise_files();
     umask(0077);
     signal(SIGPIPE, SIG_IGN);
     for (size_t i = 0; i < ARRAY_LEN(stop_signals); i++) {
