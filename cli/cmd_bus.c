@@ -12,6 +12,7 @@
 #include "cli/locate.h"
 #include "cli/output.h"
 #include "cli/secure.h"
+#include "extensions/sdk/entry.h"
 #include "proto/bus.h"
 #include "proto/errors.h"
 
@@ -152,7 +153,7 @@ static bool run_listen(const args_t *args, err_t *err)
     if (!secure_check(session.server, err))
         return false;
     shed_error_t *error = NULL;
-    session.host = secure_open_host(session.server, &error);
+    session.host = host_from_entry(session.server, &error);
     listener = session.host ? shed_listener_new(session.host, session.namespace, &error) : NULL;
     bool done = listener ? serve(&session, err) : explain(&session, error, err);
     shed_listener_free(listener);

@@ -117,16 +117,3 @@ bool secure_explain_refusal(const client_server_t *server, err_t *err)
                     "Run 'shed server update %s --refetch --https-port PORT'.",
                     name, name);
 }
-
-shed_host_t *secure_open_host(const client_server_t *server, shed_error_t **error)
-{
-    autofree char *url = client_server_url(server);
-    const char *pin = server->tls_cert_fingerprint;
-    shed_host_t *host = shed_host_new(url, error);
-    if (!host || !client_server_is_secure(server) ||
-        ((!pin || shed_host_set_tls_fingerprint(host, pin, error)) &&
-         shed_host_set_bootstrap(host, server->host, server->ssh_port, NULL, NULL, error)))
-        return host;
-    shed_host_free(host);
-    return NULL;
-}

@@ -2,7 +2,6 @@
 #pragma once
 
 #include "extensions/sdk/pass.h"
-#include "extensions/sdk/shed.h"
 #include "proto/client_config.h"
 
 // Fails for an entry that has a pin or a token, and no https URL to use them with.
@@ -10,8 +9,6 @@ bool secure_check(const client_server_t *server, err_t *err);
 // Holds the server's control token, and saves each new one in the config. It lasts as long as the
 // process. NULL for a server in open mode. For the main thread only.
 pass_t *secure_pass(const client_server_t *server);
-// The server for the SDK, in either mode.
-shed_host_t *secure_open_host(const client_server_t *server, shed_error_t **error);
 
 // Makes an error, with what to do next, of HTTP_UNTRUSTED or HTTP_DENIED and its bare cause.
 // Its code is ERR_FORBIDDEN for the first and ERR_UNAUTHORIZED for the second.

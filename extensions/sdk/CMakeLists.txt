@@ -8,6 +8,7 @@ endif()
 
 # libshed stands alone, so it compiles its share of the other rooms again, without the sanitizers.
 file(GLOB sources CONFIGURE_DEPENDS *.c)
+list(FILTER sources EXCLUDE REGEX "/entry\\.c$")
 foreach(shared base/buf base/clock base/err base/file base/http base/json base/mem base/openssh
                base/os_linux base/pin base/proc base/sock base/strv base/text proto/agentproto
                proto/bus proto/envelope proto/json_scan proto/sse proto/token proto/uuid)

@@ -181,7 +181,7 @@ bool shed_listener_set_idle_timeout(shed_listener_t *listener, int timeout_ms,
 
 // Subscribes and passes each message to `handler`, in order, reconnecting for as long as it takes.
 // Returns true once stopped, or false if the server refuses for good: status 400, 401, 403, or 409
-// ("NAMESPACE_ALREADY_REGISTERED"). A listener runs once.
+// ("NAMESPACE_ALREADY_REGISTERED"). SHED_ERROR_UNTRUSTED is final too. A listener runs once.
 bool shed_listener_run(shed_listener_t *listener, shed_message_fn *handler, void *context,
                        shed_error_t **error);
 // Makes shed_listener_run() return, even if it has yet to start. It does not wait. This and

@@ -185,13 +185,13 @@ static bool listen_once(line_t *line)
 {
     link_t *link = line->link;
     shed_error_t *error = NULL;
-    shed_listener_t *listener = shed_listener_new(link->host, line->provider->namespace, NULL);
+    shed_listener_t *listener = shed_listener_new(link->host, line->provider->namespace, &error);
     shed_listener_set_state_handler(listener, on_state, line);
     pthread_mutex_lock(&lock);
     line->listener = listener;
     bool stopping = link->stopping;
     pthread_mutex_unlock(&lock);
-    if (!stopping && !shed_listener_run(listener, on_message, line, &error))
+    if (!stopping && (!listener || !shed_listener_run(listener, on_message, line, &error)))
         set_state(line, "refused", error);
 
     bool taken = error && shed_error_status(error) == STATUS_TAKEN;

@@ -2,7 +2,8 @@
 
 #include "base/log.h"
 #include "extensions/credentials/host/link.h"
-#include "proto/client_config.h"
+#include "extensions/sdk/entry.h"
+#include "extensions/sdk/error.h"
 
 typedef struct server {
     char *name, *url;
@@ -19,27 +20,7 @@ struct servers {
     char *problem; // as last logged
 };
 
-// The entry's own token has the scope "control", so the SDK mints one for the bus.
-static bool secure(shed_host_t *host, const client_server_t *entry, shed_error_t **error)
-{
-    const char *pin = entry->tls_cert_fingerprint;
-    return (!pin || shed_host_set_tls_fingerprint(host, pin, error)) &&
-           shed_host_set_bootstrap(host, entry->host, entry->ssh_port, NULL, NULL, error);
-}
-
 // `entry` is NULL for the config's own `server`.
-static shed_host_t *open_host(const char *url, const client_server_t *entry, err_t *err)
-{
-    shed_error_t *error = NULL;
-    shed_host_t *host = shed_host_new(url, &error);
-    if (host && (!entry || !client_server_is_secure(entry) || secure(host, entry, &error)))
-        return host;
-    err_set(err, "%s", shed_error_message(error));
-    shed_error_free(error);
-    shed_host_free(host);
-    return NULL;
-}
-
 static server_t *add(servers_t *self, const char *name, const char *url,
                      const client_server_t *entry)
 {
@@ -48,12 +29,12 @@ static server_t *add(servers_t *self, const char *name, const char *url,
         end = &(*end)->next;
     server_t *server = *end = xcalloc(1, sizeof *server);
     *server = (server_t){.name = xstrdup(name), .url = xstrdup(url)};
-    err_t err;
-    shed_host_t *host = open_host(url, entry, &err);
+    autoerror shed_error_t *error = NULL;
+    shed_host_t *host = entry ? host_from_entry(entry, &error) : shed_host_new(url, &error);
     if (host)
         server->link = link_new(self->config, name, host);
     else
-        server->problem = xstrdup(err.text);
+        server->problem = xstrdup(shed_error_message(error));
     return server;
 }
 

@@ -1,4 +1,4 @@
-// This calls libcurl itself, as base/http neither signs nor goes through the user's proxy.
+// This calls libcurl itself, as base/http does not sign.
 #include "extensions/credentials/host/sts.h"
 
 #include <ctype.h>

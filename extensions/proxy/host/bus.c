@@ -5,7 +5,7 @@
 
 #include "base/clock.h"
 #include "base/log.h"
-#include "cli/secure.h"
+#include "extensions/sdk/entry.h"
 #include "extensions/sdk/host.h"
 #include "proto/bundled.h"
 
@@ -109,7 +109,7 @@ static bool open_listener(bus_t *self, const client_server_t *server)
 {
     autofree char *url = client_server_url(server);
     self->listing_url = xasprintf("%s/api/plugins/listeners", url);
-    return (self->host = secure_open_host(server, &self->error)) &&
+    return (self->host = host_from_entry(server, &self->error)) &&
            (self->listener = shed_listener_new(self->host, NAMESPACE_PROXY, &self->error));
 }
 
