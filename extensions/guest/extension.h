@@ -7,6 +7,11 @@
 // For the daemons' sockets and status files. It belongs to the shed's user.
 #define RUNTIME_FOLDER "/run/shed-extensions"
 
+#define PUBLISH_URL_FLAG                                                                           \
+    {                                                                                              \
+        "publish-url", 0, "URL", "Where the shed's agent takes messages"                           \
+    }
+
 typedef struct {
     const char *namespace;
     // Its name is the program's on PATH, and its summary describes the unit. Unless it is a
@@ -22,5 +27,5 @@ typedef struct {
     bool (*serve)(const args_t *args, int listener, err_t *err);
 } extension_t;
 
-// The `run` of every daemon's command.
+// The `run` of every daemon's command. With any flag, it takes over from no early copy.
 bool extension_serve(const args_t *args, err_t *err);

@@ -177,15 +177,11 @@ bool service_start_early(const extension_t *extension, const account_t *user, er
     return pid > 0 || err_errno(err, "cannot start %s", extension->command.name);
 }
 
-bool service_run(const extension_t *extension, const args_t *args, err_t *err)
+bool extension_serve(const args_t *args, err_t *err)
 {
+    const extension_t *extension = args->context;
     signal(SIGPIPE, SIG_IGN);
     log_set_source(extension->command.name);
     int listener = args->use_count ? -1 : take_over(extension);
     return open_listener(extension, args, &listener, err) && extension->serve(args, listener, err);
-}
-
-bool extension_serve(const args_t *args, err_t *err)
-{
-    return service_run(args->context, args, err);
 }

@@ -8,8 +8,6 @@
 
 // For the installer, as root. The socket is listening on return.
 bool service_start_early(const extension_t *extension, const account_t *user, err_t *err);
-// For the unit, or a start by hand. With any flag, it takes over from no early copy.
-bool service_run(const extension_t *extension, const args_t *args, err_t *err);
 
 // Runs `work` on a thread of its own, which an early copy waits for before it exits. False if too
 // many run.

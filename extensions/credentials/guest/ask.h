@@ -4,11 +4,6 @@
 #include "base/args.h"
 #include "extensions/credentials/wire/payloads.h"
 
-#define PUBLISH_URL_FLAG                                                                           \
-    {                                                                                              \
-        "publish-url", 0, "URL", "Where the shed's agent takes messages"                           \
-    }
-
 // The codes of an err_t.
 enum {
     ASK_UNANSWERED = 1,

@@ -115,8 +115,7 @@ const extension_t proxy_extension = {
                 .summary = "Proxy route discovery via prox daemon",
                 .flags = ARGS_FLAGS(
                     {"prox-socket", 0, "PATH", "The prox daemon's socket (~/.prox/proxy.sock)"},
-                    {"interval", 0, "DURATION", "The time between polls (5s)"},
-                    {"publish-url", 0, "URL", "Where the shed's agent takes messages"}),
+                    {"interval", 0, "DURATION", "The time between polls (5s)"}, PUBLISH_URL_FLAG),
                 .run = extension_serve},
     .serve = serve,
 };
