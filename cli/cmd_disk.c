@@ -2,6 +2,7 @@
 #include <limits.h>
 
 #include "cli/commands.h"
+#include "cli/consent.h"
 #include "cli/locate.h"
 #include "cli/output.h"
 #include "cli/patience.h"
@@ -50,17 +51,14 @@ const args_command_t fork_command = {
 static bool run_reset(const args_t *args, err_t *err)
 {
     const char *name = args_operand(args, 0);
-    bool force = args_count(args, "force");
-    if (out_is_json() && !force)
-        return err_set(err, "--json cannot ask before resetting; add --force");
+    if (!consent_possible(args, err))
+        return false;
     const client_server_t *server = locate_shed(args->context, name, err);
     if (!server)
         return false;
-    if (!force && !out_confirm("Reset shed '%s' on %s, and lose every file written in it?", name,
-                               server->name)) {
-        out_line("Cancelled. To reset without being asked, add --force.");
+    if (!consent_given(args, "Reset shed '%s' on %s, and lose every file written in it?", name,
+                       server->name))
         return true;
-    }
     autofree char *path = xasprintf("sheds/%s/reset", name);
     api_request_t request = {"POST", path, .timeout_ms = DISK_TIMEOUT_MS,
                              .if_abandoned = "The shed has either its old disk or an empty one."};

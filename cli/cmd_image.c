@@ -6,6 +6,7 @@
 #include "base/clock.h"
 #include "base/units.h"
 #include "cli/commands.h"
+#include "cli/consent.h"
 #include "cli/image.h"
 #include "cli/locate.h"
 #include "cli/output.h"
@@ -193,16 +194,13 @@ static bool run_push(const args_t *args, err_t *err)
 static bool run_remove(const args_t *args, err_t *err)
 {
     const char *name = args_operand(args, 0);
-    bool force = args_count(args, "force");
-    if (out_is_json() && !force)
-        return err_set(err, "--json cannot ask before deleting; add --force");
+    if (!consent_possible(args, err))
+        return false;
     const client_server_t *server = locate_server(args->context, err);
     if (!server)
         return false;
-    if (!force && !out_confirm("Delete image '%s' on %s?", name, server->name)) {
-        out_line("Cancelled. To delete without being asked, add --force.");
+    if (!consent_given(args, "Delete image '%s' on %s?", name, server->name))
         return true;
-    }
     autofree char *path = ref_path("images", name);
     autojson json_t *answer =
         api_call(server, &(api_request_t){"DELETE", path, .timeout_ms = CHANGE_TIMEOUT_MS}, err);

@@ -59,15 +59,10 @@ static void on_line(UNUSED void *context, const char *line)
     progress_output(line);
 }
 
-static bool on_tick(UNUSED void *context)
-{
-    return progress_tick();
-}
-
 static bool run_builder(const char *const *argv, err_t *err)
 {
     const proc_watch_t watch = {
-        .timeout_ms = BUILD_TIMEOUT_MS, .on_line = on_line, .cancelled = on_tick};
+        .timeout_ms = BUILD_TIMEOUT_MS, .on_line = on_line, .cancelled = progress_cancelled};
     progress_begin();
     bool ran = proc_run(&(proc_spec_t){.argv = argv}, &watch, err);
     progress_end();

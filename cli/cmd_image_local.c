@@ -47,16 +47,11 @@ static void on_progress(UNUSED void *context, const json_t *event)
     progress_event(event);
 }
 
-static bool on_tick(UNUSED void *context)
-{
-    return progress_tick();
-}
-
 json_t *image_store_run(const local_store_t *store, const char *const *arguments, int archive,
                         err_t *err)
 {
     const oci_tool_t tool = {store->root, arguments, archive, .on_progress = on_progress,
-                             .cancelled = on_tick};
+                             .cancelled = progress_cancelled};
     progress_begin();
     json_t *result = oci_tool_run(&tool, err);
     progress_end();

@@ -7,6 +7,7 @@
 #include "base/text.h"
 #include "base/units.h"
 #include "cli/commands.h"
+#include "cli/consent.h"
 #include "cli/locate.h"
 #include "cli/output.h"
 #include "cli/patience.h"
@@ -266,20 +267,16 @@ static bool run_delete(const args_t *args, err_t *err)
 {
     cli_t *cli = args->context;
     const char *name = args_operand(args, 0);
-    bool force = args_count(args, "force");
     // The Go shed accepts this flag and deletes the files all the same.
     if (args_count(args, "keep-volume"))
         out_warn("--keep-volume has no effect: a shed's files are deleted with it");
-    if (out_is_json() && !force)
-        return err_set(err, "--json cannot ask before deleting; add --force");
+    if (!consent_possible(args, err))
+        return false;
     const client_server_t *server = locate_shed(cli, name, err);
     if (!server)
         return false;
-    if (!force &&
-        !out_confirm("Delete shed '%s' on %s, and every file in it?", name, server->name)) {
-        out_line("Cancelled. To delete without being asked, add --force.");
+    if (!consent_given(args, "Delete shed '%s' on %s, and every file in it?", name, server->name))
         return true;
-    }
     autofree char *path = xasprintf("sheds/%s", name);
     api_request_t request = {"DELETE", path, .timeout_ms = HALT_TIMEOUT_MS,
                              .if_abandoned = MAY_FINISH};

@@ -5,7 +5,9 @@
 #include "base/units.h"
 #include "cli/cmd_system.h"
 #include "cli/commands.h"
+#include "cli/consent.h"
 #include "cli/fanout.h"
+#include "cli/image.h"
 #include "cli/locate.h"
 #include "cli/output.h"
 #include "cli/patience.h"
@@ -14,7 +16,6 @@
 #include "proto/names.h"
 
 #define LOG_TAIL_MAX ((int64_t)(64 * MIB))
-#define CANCELLED "Cancelled. To prune without being asked, add --force."
 
 // Both reports must hold the list `key`, as anything else would pass for "nothing to prune".
 static void post(api_answer_t *answer, const char *path, const char *key)
@@ -27,8 +28,7 @@ static void post(api_answer_t *answer, const char *path, const char *key)
 
 static bool check_can_ask(const args_t *args, err_t *err)
 {
-    return !out_is_json() || args_count(args, "force") || args_count(args, "dry-run") ||
-           err_set(err, "--json cannot ask before pruning; add --force or --dry-run");
+    return args_count(args, "dry-run") || consent_possible(args, err);
 }
 
 static char *list_tags(const json_t *image)
@@ -205,10 +205,8 @@ static bool run_system_prune(const args_t *args, err_t *err)
         bool reported = report(args, &survey, true, err);
         if (!reported || dry_run || items == 0)
             return reported;
-        if (!out_confirm("Prune all this? A shed goes with every file in it.")) {
-            out_line(CANCELLED);
+        if (!consent_given(args, "Prune all this? A shed goes with every file in it."))
             return true;
-        }
     }
     prune_servers(args->context, &survey, buf_data(&query), previewed);
     return report(args, &survey, false, err);
@@ -248,9 +246,9 @@ static size_t print_images(const api_answer_t *answer, const char *verb)
         const json_t *image = json_array_get(images, i);
         const char *digest = json_get_string(image, "digest");
         autofree char *tags = list_tags(image);
-        int width = out_verbosity() ? INT16_MAX : (int)sizeof "sha256:0123456789ab" - 1;
+        autofree char *brief = image_short_digest(digest);
         table_cell(&table, name_of(image));
-        table_cellf(&table, "%.*s", width, digest ? digest : "");
+        table_cell(&table, out_verbosity() ? digest : brief);
         table_cell(&table, tags);
         table_cell(&table, size_format(freed_by(image)).text);
         table_end_row(&table);
@@ -277,10 +275,8 @@ static bool run_image_prune(const args_t *args, err_t *err)
             return err_set(err, "%s", answer->err.text);
         if (print_images(answer, "Pruning would free") == 0 || args_count(args, "dry-run"))
             return true;
-        if (!out_confirm("Delete these images, and their tags?")) {
-            out_line(CANCELLED);
+        if (!consent_given(args, "Delete these images, and their tags?"))
             return true;
-        }
     }
     post(answer, "images/prune", "deleted");
     if (!answer->body)

@@ -1,6 +1,7 @@
 // `shed snapshot`: takes, shows, restores and deletes copies of a shed's disk.
 #include "base/units.h"
 #include "cli/commands.h"
+#include "cli/consent.h"
 #include "cli/locate.h"
 #include "cli/output.h"
 #include "cli/patience.h"
@@ -151,9 +152,8 @@ static const args_command_t info_command = {
 static bool run_restore(const args_t *args, err_t *err)
 {
     const char *name = args_operand(args, 0), *snapshot = args_operand(args, 1);
-    bool force = args_count(args, "force");
-    if (out_is_json() && !force)
-        return err_set(err, "--json cannot ask before restoring; add --force");
+    if (!consent_possible(args, err))
+        return false;
     autofree char *path = xasprintf("sheds/%s/restore", name);
     autojson json_t *body = json_object();
     json_put_string(body, "snapshot", snapshot);
@@ -166,11 +166,9 @@ static bool run_restore(const args_t *args, err_t *err)
     if (!found)
         return false;
     const char *source = json_get_string(found, "source_shed");
-    if (!force && !out_confirm("Replace every file in shed '%s' on %s with snapshot '%s' of '%s'?",
-                               name, server->name, snapshot, source ? source : "?")) {
-        out_line("Cancelled. To restore without being asked, add --force.");
+    if (!consent_given(args, "Replace every file in shed '%s' on %s with snapshot '%s' of '%s'?",
+                       name, server->name, snapshot, source ? source : "?"))
         return true;
-    }
     autojson json_t *shed = api_call(server, &request, err);
     if (shed)
         out_changed(&(change_t){"restored", name, server->name, shed},
@@ -191,16 +189,13 @@ static const args_command_t restore_command = {
 static bool run_delete(const args_t *args, err_t *err)
 {
     const char *name = args_operand(args, 0);
-    bool force = args_count(args, "force");
-    if (out_is_json() && !force)
-        return err_set(err, "--json cannot ask before deleting; add --force");
+    if (!consent_possible(args, err))
+        return false;
     const client_server_t *server = locate_server(args->context, err);
     if (!server || !name_check_snapshot(name, err))
         return false;
-    if (!force && !out_confirm("Delete snapshot '%s' on %s?", name, server->name)) {
-        out_line("Cancelled. To delete without being asked, add --force.");
+    if (!consent_given(args, "Delete snapshot '%s' on %s?", name, server->name))
         return true;
-    }
     autofree char *path = xasprintf("snapshots/%s", name);
     autojson json_t *answer =
         api_call(server, &(api_request_t){"DELETE", path, .timeout_ms = DISK_TIMEOUT_MS}, err);

@@ -151,6 +151,11 @@ bool progress_tick(void)
     return interrupted;
 }
 
+bool progress_cancelled(UNUSED void *unused)
+{
+    return progress_tick();
+}
+
 void progress_end(void)
 {
     erase_timer();

@@ -14,6 +14,8 @@ void progress_warn(const char *message);
 void progress_event(const json_t *event);
 // Call often. Tells whether Ctrl-C has been pressed.
 bool progress_tick(void);
+// The same as the `cancelled` of a wait.
+bool progress_cancelled(void *unused);
 void progress_end(void);
 // If Ctrl-C was pressed, dies of it, which is how a shell knows to stop the script that it runs.
 void progress_pass_on_interrupt(void);

@@ -65,11 +65,6 @@ static void say(sync_t *self, const char *format, ...)
     buf_printf(&self->log, "%s\n", text);
 }
 
-static bool interrupted(UNUSED void *context)
-{
-    return progress_tick();
-}
-
 static void show_output(void *self, const char *line)
 {
     say(self, "  %s", line);
@@ -82,7 +77,7 @@ static bool run_remote(sync_t *self, const char *command, int input, bool shown,
     strv_addf(&argv, DEFINE_SUDO "%s", command);
     const proc_watch_t watch = {.timeout_ms = STEP_TIMEOUT_MS,
                                 .on_line = shown ? show_output : NULL,
-                                .cancelled = interrupted,
+                                .cancelled = progress_cancelled,
                                 .context = self};
     return proc_run(&(proc_spec_t){.argv = strv_view(&argv), .input = input}, &watch, err);
 }
