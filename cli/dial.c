@@ -1,8 +1,8 @@
 #include "cli/dial.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <netdb.h>
+#include <netinet/tcp.h>
 #include <string.h>
 #include <sys/queue.h>
 
@@ -117,6 +117,17 @@ static void await(dial_t *self, int events, double seconds)
     ev_timer_again(loop, &self->timer);
 }
 
+// The proxy writes a request's head and its body apart, and waits on a quiet stream for good.
+static int open_socket(int family)
+{
+    int fd = socket(family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    if (fd >= 0) {
+        setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
+        setsockopt(fd, SOL_SOCKET, SO_KEEPALIVE, &(int){1}, sizeof(int));
+    }
+    return fd;
+}
+
 // `cause` is why the last address failed.
 static void connect_next(dial_t *self, int cause)
 {
@@ -126,10 +137,8 @@ static void connect_next(dial_t *self, int cause)
         fd_close(&self->fd);
         if (self->tried++ > 0)
             self->address = self->address->ai_next ? self->address->ai_next : dialer->addresses;
-        if ((self->fd = socket(self->address->ai_family, SOCK_STREAM, 0)) < 0)
+        if ((self->fd = open_socket(self->address->ai_family)) < 0)
             continue;
-        fcntl(self->fd, F_SETFD, FD_CLOEXEC);
-        fd_set_nonblocking(self->fd, true);
         if (connect(self->fd, self->address->ai_addr, self->address->ai_addrlen) == 0 ||
             errno == EINPROGRESS) {
             await(self, EV_WRITE, CONNECT_S);

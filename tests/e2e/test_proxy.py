@@ -16,6 +16,7 @@ from bus_clients import Listener
 from harness import CLOSED, FAST_BACKEND, Server, free_ports, run, wait_for
 from secure import SecureServer
 from service import dial, read_all, read_head
+from standin_server import StandIn, Stream, refusal
 from web_proxy import BLOCK, PROGRAM, Prox, Proxy, Site, offered
 
 WEB = "3000.web.localhost"
@@ -438,6 +439,16 @@ def test_it_outlasts_an_absent_server(host):
         finally:
             bare.terminate()
     assert bare.returncode == 0
+
+
+def test_a_frozen_shed_is_not_blamed_on_its_server(host):
+    with contextlib.ExitStack() as stack:
+        server = StandIn("lab", "")
+        stack.callback(server.stop)
+        server.replies["GET /api/plugins/listeners/proxy/messages"] = Stream(hold=True)
+        server.replies["GET /api/sheds/web/connect/3000"] = (504, refusal("SHED_UNRESPONSIVE", "x"))
+        proxy = stack.enter_context(Proxy(host, shed_server=f"http://127.0.0.1:{server.port}"))
+        assert failure(proxy.ask(WEB)) == (504, "SHED_UNRESPONSIVE")
 
 
 def test_mistakes_are_explained(host, proxy):

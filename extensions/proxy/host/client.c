@@ -385,6 +385,8 @@ static page_t page_for(const err_t *err)
         return PAGE_NO_SHED;
     case ERR_SHED_NOT_RUNNING:
         return PAGE_STOPPED;
+    case ERR_SHED_UNRESPONSIVE:
+        return PAGE_UNRESPONSIVE;
     case ERR_SERVER_BUSY:
         return PAGE_BUSY;
     default:

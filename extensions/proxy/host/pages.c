@@ -47,6 +47,9 @@ static const struct {
     [PAGE_TIMEOUT] = {504, "TIMEOUT", "The service did not answer in time",
                       "See its log. If it needs longer, raise <code>response_timeout</code> in the "
                       "proxy's config."},
+    [PAGE_UNRESPONSIVE] =
+        {504, "SHED_UNRESPONSIVE", "The shed has stopped answering",
+         "See <code>shed logs</code>. If it does not recover, stop it and start it again."},
 };
 
 static const char style[] =

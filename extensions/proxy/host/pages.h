@@ -19,6 +19,7 @@ typedef enum {
     PAGE_UNHEALTHY,
     PAGE_BUSY,
     PAGE_TIMEOUT,
+    PAGE_UNRESPONSIVE,
 } page_t;
 
 // Whatever is known; the rest is empty. Each string may be anybody's bytes.

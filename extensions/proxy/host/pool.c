@@ -98,7 +98,8 @@ static void log_failure(pool_t *self, const dial_result_t *result)
 {
     int code = result->err->code;
     if (code == ERR_CONNECT_FAILED || code == ERR_SHED_NOT_FOUND || code == ERR_SHED_NOT_RUNNING ||
-        code == ERR_CANCELLED || clock_steady_s() < self->quiet_until)
+        code == ERR_SHED_UNRESPONSIVE || code == ERR_CANCELLED ||
+        clock_steady_s() < self->quiet_until)
         return;
     self->quiet_until = clock_steady_s() + LOG_GAP_S;
     log_warn("%s", result->err->text);
