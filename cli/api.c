@@ -19,6 +19,7 @@ enum {
     QUESTION_TIMEOUT_MS = 15 * SECOND_MS,
     SURVEY_TIMEOUT_MS = 3 * SECOND_MS,
     STATUS_NO_CONTENT = 204,
+    STATUS_NOT_FOUND = 404,
 };
 
 // The events of a long request, and how they ended.
@@ -141,10 +142,10 @@ static json_t *read_answer(const client_server_t *server, const api_request_t *r
         (refused && err->code == ERR_HTTPS_REQUIRED && server->name))
         secure_explain_refusal(server, err);
     else if (!refused)
-        err_set(err,
-                "%s does not answer like a shed server: status %d for /api/%s, %s\n"
-                "Check that this is shed-server's HTTP port.",
-                who, response->status, request->path, body ? "with no reason" : err->text);
+        err_code(err, response->status == STATUS_NOT_FOUND ? ERR_NOT_FOUND : 0,
+                 "%s does not answer like a shed server: status %d for /api/%s, %s\n"
+                 "Check that this is shed-server's HTTP port.",
+                 who, response->status, request->path, body ? "with no reason" : err->text);
     return NULL;
 }
 

@@ -1,6 +1,7 @@
 // Requests to a shed server's HTTP API.
 //
-// A refusal by the server becomes an error with its code from proto/errors.h and its message.
+// A refusal by the server becomes an error with its code from proto/errors.h and its message. A
+// route that the server lacks is ERR_NOT_FOUND.
 #pragma once
 
 #include "base/json.h"
@@ -39,7 +40,7 @@ typedef struct {
     api_answer_t *answers;
     size_t count;
     const char *method; // NULL for GET
-    bool identified;    // for "info": a secure server is to tell what it tells only with a token
+    bool identified;    // for "info": a secure server must accept our token, and then tells more
     int64_t timeout_ms; // 0 for the usual one
 } api_survey_t;
 

@@ -47,12 +47,24 @@ char *cli_path(const char *path, err_t *err)
     return expanded;
 }
 
+// It is no error, since `shed server set-default` must be able to mend it.
+static void warn_of_unknown_default(const client_config_t *config)
+{
+    if (!config->default_server || client_config_default(config))
+        return;
+    autofree char *where = yaml_where(yaml_get(config->source, "default_server"));
+    out_warn("%s: there is no server '%s'; run 'shed server set-default SERVER'", where,
+             config->default_server);
+}
+
 const client_config_t *cli_config(cli_t *cli, err_t *err)
 {
     if (!cli->config) {
         autofree char *given = cli->config_path;
         cli->config_path = cli_path(given ? given : CLIENT_CONFIG_PATH, err);
         cli->config = cli->config_path ? client_config_load(cli->config_path, err) : NULL;
+        if (cli->config)
+            warn_of_unknown_default(cli->config);
     }
     return cli->config;
 }

@@ -166,14 +166,10 @@ static void print_table(const json_t *rows, int views)
 
 static void print_extensions(json_t *extensions)
 {
-    autostrv strv_t names = {0};
+    autostrv strv_t names = table_sorted_keys(extensions);
     size_t width = 19;
-    for (void *at = json_object_iter(extensions); at; at = json_object_iter_next(extensions, at)) {
-        const char *name = json_object_iter_key(at);
-        strv_add(&names, name);
-        width = strlen(name) > width ? strlen(name) : width;
-    }
-    strv_sort(&names);
+    for (size_t i = 0; i < names.count; i++)
+        width = strlen(names.items[i]) > width ? strlen(names.items[i]) : width;
     if (names.count > 0)
         out_line("Extensions:");
     for (size_t i = 0; i < names.count; i++) {

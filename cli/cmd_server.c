@@ -233,7 +233,7 @@ static void print_servers(const json_t *entries)
 static bool run_list(const args_t *args, err_t *err)
 {
     const client_config_t *config = cli_config(args->context, err);
-    autosurvey api_survey_t survey = {0};
+    autosurvey api_survey_t survey = {.identified = true};
     if (!config || (config->server_count > 0 && !locate_servers(args->context, true, &survey, err)))
         return false;
     api_survey_run(&survey, "info");
@@ -261,7 +261,7 @@ static bool run_list(const args_t *args, err_t *err)
 static const args_command_t list_servers_command = {
     .name = "list",
     .alias = "ls",
-    .summary = "List the servers, and whether each answers",
+    .summary = "List the servers, and whether each can be used",
     .examples = "shed server list",
     .run = run_list,
 };

@@ -17,6 +17,7 @@
 #include "cli/output.h"
 #include "cli/ssh.h"
 #include "cli/ssh_config.h"
+#include "cli/table.h"
 #include "proto/names.h"
 
 // The lock is kept out of ~/.ssh, which may be a repository or be included whole.
@@ -63,13 +64,6 @@ static bool entry_is_on(const json_t *entry, const client_server_t *server)
 {
     return str_equal(json_get_string(entry, "host"), server->host) &&
            json_get_int(entry, "port") == server->ssh_port;
-}
-
-static void sorted_aliases(json_t *entries, strv_t *aliases)
-{
-    for (void *at = json_object_iter(entries); at; at = json_object_iter_next(entries, at))
-        strv_add(aliases, json_object_iter_key(at));
-    strv_sort(aliases);
 }
 
 static bool ask_servers(job_t *job, err_t *err)
@@ -187,13 +181,6 @@ static void add_shed(job_t *job, const char *shed, const client_server_t *server
     json_object_set(job->after, alias, entry);
 }
 
-// Whether the bare name means the shed on `server`, as it does to the other commands.
-static bool is_meant(const client_config_t *config, const char *shed, const client_server_t *server)
-{
-    const client_shed_t *seen = client_config_shed(config, shed);
-    return seen ? str_equal(seen->server, server->name) : client_config_default(config) == server;
-}
-
 static void add_sheds(job_t *job, bool meant)
 {
     for (size_t i = 0; i < job->survey.count; i++) {
@@ -201,7 +188,7 @@ static void add_sheds(job_t *job, bool meant)
         for (size_t j = 0; j < shed_count(answer); j++) {
             const char *shed = shed_at(answer, j);
             if (shed && (!job->shed || str_equal(shed, job->shed)) &&
-                is_meant(job->cli->config, shed, answer->server) == meant)
+                (locate_presumed(job->cli->config, shed) == answer->server) == meant)
                 add_shed(job, shed, answer->server);
         }
     }
@@ -270,10 +257,9 @@ static bool was_asked_for(const job_t *job, const json_t *entry)
 
 static void print_entries(const job_t *job)
 {
-    autostrv strv_t aliases = {0};
+    autostrv strv_t aliases = table_sorted_keys(job->after);
     autostrv strv_t shown = {0};
     autojson json_t *rows = json_array();
-    sorted_aliases(job->after, &aliases);
     for (size_t i = 0; i < aliases.count; i++) {
         json_t *entry = json_object_get(job->after, aliases.items[i]);
         if (!was_asked_for(job, entry))
@@ -319,9 +305,8 @@ static bool write_file(const job_t *job, const char *text, err_t *err)
 // The aliases of `left` that `right` lacks or has for another shed, each also shown after `sign`.
 static json_t *difference(json_t *left, const json_t *right, const char *sign)
 {
-    autostrv strv_t aliases = {0};
+    autostrv strv_t aliases = table_sorted_keys(left);
     json_t *list = json_array();
-    sorted_aliases(left, &aliases);
     for (size_t i = 0; i < aliases.count; i++) {
         const char *alias = aliases.items[i];
         if (json_equal(json_object_get(left, alias), json_object_get(right, alias)))
@@ -348,8 +333,7 @@ static void report(const job_t *job, bool dry_run, bool changed)
 
 static bool install(const job_t *job, bool dry_run, err_t *err)
 {
-    autostrv strv_t aliases = {0};
-    sorted_aliases(job->after, &aliases);
+    autostrv strv_t aliases = table_sorted_keys(job->after);
     autofree char *stanzas = render(job, &aliases);
     const char *then = job->file.updated ? job->file.updated : "";
     autofree char *undated = ssh_config_compose(&job->file, stanzas, then);

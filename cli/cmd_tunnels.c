@@ -1,6 +1,5 @@
 // Commands that reach a shed's ports: tunnels and ports.
 #include <stdio.h>
-#include <string.h>
 #include <unistd.h>
 
 #include "base/sock.h"
@@ -63,7 +62,7 @@ static json_t *get_ports(const client_server_t *server, const char *shed, err_t 
     if (!answer && err->code == ERR_SHED_NOT_RUNNING)
         err_code(err, err->code, "shed '%s' is not running\nStart it with 'shed start %s'.", shed,
                  shed);
-    else if (!answer && (err->code == ERR_NOT_FOUND || strstr(err->text, "status 404")))
+    else if (!answer && err->code == ERR_NOT_FOUND)
         err_set(err, "server '%s' cannot list a shed's ports; upgrade it", server->name);
     return answer;
 }
@@ -220,18 +219,23 @@ static const args_command_t tunnels_start_command = {
     .run = run_start,
 };
 
-static strv_t sorted_sheds(json_t *tunnels)
+// The tunnels that --server leaves.
+static json_t *chosen_tunnels(const cli_t *cli, const tunnel_state_t *state)
 {
-    strv_t names = {0};
-    for (void *at = json_object_iter(tunnels); at; at = json_object_iter_next(tunnels, at))
-        strv_add(&names, json_object_iter_key(at));
-    strv_sort(&names);
-    return names;
+    json_t *chosen = json_object();
+    const char *shed;
+    json_t *entry;
+    json_object_foreach(state->tunnels, shed, entry)
+    {
+        if (!cli->server_name || str_equal(json_get_string(entry, "server_name"), cli->server_name))
+            json_object_set(chosen, shed, entry);
+    }
+    return chosen;
 }
 
-static bool stop_all(tunnel_state_t *state, err_t *err)
+static bool stop_all(tunnel_state_t *state, json_t *tunnels, err_t *err)
 {
-    autostrv strv_t names = sorted_sheds(state->tunnels);
+    autostrv strv_t names = table_sorted_keys(tunnels);
     autojson json_t *details = json_pack("{s:[]}", "sheds");
     for (size_t i = 0; i < names.count; i++) {
         if (!tunnel_state_end(state, names.items[i], err))
@@ -251,10 +255,13 @@ static bool run_stop(const args_t *args, err_t *err)
     autostate tunnel_state_t *state = tunnel_state_open(true, err);
     if (!state)
         return false;
+    const cli_t *cli = args->context;
+    autojson json_t *tunnels = chosen_tunnels(cli, state);
     if (!shed)
-        return stop_all(state, err);
-    if (!json_object_get(state->tunnels, shed))
-        return err_set(err, "shed '%s' has no background tunnel\nSee 'shed tunnels list'.", shed);
+        return stop_all(state, tunnels, err);
+    if (!json_object_get(tunnels, shed))
+        return err_set(err, "shed '%s' has no background tunnel%s\nSee 'shed tunnels list -v'.",
+                       shed, cli->server_name ? " on that server" : "");
     if (!tunnel_state_end(state, shed, err))
         return false;
     out_changed(&(change_t){"stopped", .name = shed}, "Stopped the tunnel of shed '%s'", shed);
@@ -287,20 +294,21 @@ static void add_tunnel_row(table_t *table, const char *shed, const json_t *entry
     table_end_row(table);
 }
 
-static bool run_list(UNUSED const args_t *args, err_t *err)
+static bool run_list(const args_t *args, err_t *err)
 {
     autostate tunnel_state_t *state = tunnel_state_open(false, err);
     if (!state)
         return false;
-    autostrv strv_t names = sorted_sheds(state->tunnels);
+    autojson json_t *tunnels = chosen_tunnels(args->context, state);
+    autostrv strv_t names = table_sorted_keys(tunnels);
     autotable table_t table = {0};
     table_row(&table, out_verbosity()
                           ? STRINGS("SHED", "PROFILE", "PID", "PORTS", "STARTED", "SERVER")
                           : STRINGS("SHED", "PROFILE", "PORTS", "STARTED"));
     for (size_t i = 0; i < names.count; i++)
-        add_tunnel_row(&table, names.items[i], json_object_get(state->tunnels, names.items[i]));
+        add_tunnel_row(&table, names.items[i], json_object_get(tunnels, names.items[i]));
     if (out_is_json())
-        out_json(state->tunnels);
+        out_json(tunnels);
     else if (names.count == 0)
         out_line("No background tunnels. Start one with: shed tunnels start SHED -d -t PORT");
     else

@@ -140,6 +140,22 @@ bool known_hosts_find(const char *path, const char *label, const host_key_t *key
     return true;
 }
 
+bool known_hosts_share_key(const char *path, const char *label, const char *other)
+{
+    autostrv strv_t lines = {0};
+    err_t ignored;
+    pin_t pin = PIN_NONE;
+    read_lines(path, &lines, &ignored);
+    for (size_t i = 0; i < lines.count && pin != PIN_SAME; i++) {
+        entry_t entry = read_entry(lines.items[i], label);
+        host_key_t key;
+        if (entry.named && host_key_parse(entry.key, &key, &ignored))
+            known_hosts_find(path, other, &key, &pin, &ignored);
+        strv_free(&entry.others);
+    }
+    return pin == PIN_SAME;
+}
+
 bool known_hosts_set(const char *path, const char *label, const host_key_t *key, err_t *err)
 {
     autofree char *target = NULL;

@@ -25,5 +25,7 @@ typedef enum {
 // `key` may be NULL, which no line matches.
 bool known_hosts_find(const char *path, const char *label, const host_key_t *key, pin_t *pin,
                       err_t *err);
+// Whether one key is pinned for both labels.
+bool known_hosts_share_key(const char *path, const char *label, const char *other);
 // Makes `key` the label's only key. Other lines stay.
 bool known_hosts_set(const char *path, const char *label, const host_key_t *key, err_t *err);

@@ -4,7 +4,9 @@
 #include <errno.h>
 #include <sys/socket.h>
 
+#include "base/file.h"
 #include "base/sock.h"
+#include "cli/known_hosts.h"
 #include "cli/output.h"
 #include "proto/errors.h"
 #include "proto/names.h"
@@ -78,6 +80,12 @@ static const client_server_t *last_seen(const client_config_t *config, const cha
     return shed ? client_config_server(config, shed->server) : NULL;
 }
 
+const client_server_t *locate_presumed(const client_config_t *config, const char *name)
+{
+    const client_server_t *home = last_seen(config, name);
+    return home ? home : client_config_default(config);
+}
+
 // Only a status that we know goes into the file.
 static const char *known_status(const json_t *shed)
 {
@@ -119,9 +127,7 @@ void locate_claim(cli_t *cli, const client_server_t *server, const char *name, c
 void locate_remember(cli_t *cli, const client_server_t *server, const char *name,
                      const json_t *shed)
 {
-    const client_server_t *meant = last_seen(cli->config, name);
-    meant = meant ? meant : client_config_default(cli->config);
-    if (!cli->server_name || (meant && meant == server))
+    if (!cli->server_name || locate_presumed(cli->config, name) == server)
         locate_claim(cli, server, name, shed);
 }
 
@@ -132,8 +138,29 @@ typedef struct {
     strv_t having, lacking; // the servers that answered that they have it, and that they do not
     size_t silent;          // how many gave neither answer
     err_t silence;          // that of the server where it was last seen, or else the first
-    bool home_is_silent;
+    bool home_is_silent, ambiguous;
 } search_t;
+
+// Two entries may be two addresses of one server. Its host key does not prove that alone, since a
+// copied machine has it too.
+static bool is_same_shed(const api_answer_t *one, const api_answer_t *other)
+{
+    for (const char *const *key = STRINGS("created_at", "started_at"); *key; key++)
+        if (!str_equal(json_get_string(one->body, *key), json_get_string(other->body, *key)))
+            return false;
+    autofree char *path = path_expand(KNOWN_HOSTS_PATH);
+    autofree char *label = known_hosts_label(one->server->host, one->server->ssh_port);
+    autofree char *other_label = known_hosts_label(other->server->host, other->server->ssh_port);
+    return known_hosts_share_key(path, label, other_label);
+}
+
+static void note_found(search_t *search, const api_answer_t *answer)
+{
+    search->ambiguous |= search->found && !is_same_shed(search->found, answer);
+    if (!search->found || answer->server == locate_presumed(search->cli->config, search->name))
+        search->found = answer;
+    strv_add(&search->having, answer->server->name);
+}
 
 static void search_in(search_t *search, api_survey_t *survey)
 {
@@ -143,8 +170,7 @@ static void search_in(search_t *search, api_survey_t *survey)
     for (size_t i = 0; i < survey->count; i++) {
         const api_answer_t *answer = &survey->answers[i];
         if (answer->body) {
-            search->found = answer;
-            strv_add(&search->having, answer->server->name);
+            note_found(search, answer);
         } else if (answer->err.code == ERR_SHED_NOT_FOUND) {
             strv_add(&search->lacking, answer->server->name);
             locate_remember(search->cli, answer->server, search->name, NULL);
@@ -175,7 +201,7 @@ static void explain_search(const search_t *search, err_t *err)
 
 static const client_server_t *conclude(const search_t *search, err_t *err)
 {
-    if (search->having.count > 1) {
+    if (search->ambiguous) {
         autofree char *having = strv_join(&search->having, "', '");
         err_set(err,
                 "the name '%s' is ambiguous: servers '%s' each have such a shed\n"

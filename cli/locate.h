@@ -15,8 +15,10 @@ bool locate_servers(cli_t *cli, bool all, api_survey_t *survey, err_t *err);
 // locate_server(), but "auto", unless a server has that name, is the one with most free memory.
 const client_server_t *locate_for_create(cli_t *cli, err_t *err);
 
+// Where a shed was last seen, or else the default server. It asks nobody, and may be NULL.
+const client_server_t *locate_presumed(const client_config_t *config, const char *name);
 // The server that has a shed. It asks the one of --server only, or else all at once, and fails if
-// several have one of that name.
+// the name means more than one shed.
 const client_server_t *locate_shed(cli_t *cli, const char *name, err_t *err);
 // The same for an SSH login, but sends no request when there is no other place that the shed
 // could be: the SSH server itself refuses a shed that has gone since.

@@ -80,6 +80,15 @@ void table_free(table_t *table)
     strv_free(&table->cells);
 }
 
+strv_t table_sorted_keys(json_t *object)
+{
+    strv_t keys = {0};
+    for (void *at = json_object_iter(object); at; at = json_object_iter_next(object, at))
+        strv_add(&keys, json_object_iter_key(at));
+    strv_sort(&keys);
+    return keys;
+}
+
 char *table_date(const char *timestamp)
 {
     int64_t wall_us;

@@ -1,6 +1,7 @@
 // Columns of text, two spaces apart.
 #pragma once
 
+#include "base/json.h"
 #include "base/strv.h"
 
 // A zeroed table_t is empty. Its first row is the heading, and sets the number of columns.
@@ -20,5 +21,7 @@ void table_row(table_t *table, const char *const *cells);
 void table_print(const table_t *table);
 void table_free(table_t *table);
 
+// The keys of an object, in the order to show them.
+strv_t table_sorted_keys(json_t *object);
 // An RFC 3339 time as tables show it, or NULL if it is none. The caller frees it.
 char *table_date(const char *timestamp);

@@ -199,6 +199,17 @@ def test_a_broken_config_is_never_overwritten(user, lab):
     assert user.config.read_text() == 'servers:\n\tlab: {}\n'
 
 
+def test_a_misspelt_default_is_named_and_can_be_mended(user, lab):
+    user.config.write_text(user.config.read_text().replace('_server: lab', '_server: Lab'))
+    place = f'{user.config}:2: default_server: '
+    assert place + "there is no server 'Lab'" in user.run('server', 'list').stderr
+    proxy = subprocess.run([BIN / 'shed-ext-proxy-host', '--listen', str(lab.port)], env=user.env,
+                           capture_output=True, text=True, timeout=TIMEOUT)
+    assert proxy.returncode == 1 and place in proxy.stderr
+    user.run('server', 'set-default', 'lab')
+    assert user.run('list').stderr == ''
+
+
 def test_a_token_is_never_sent_without_tls(user, lab):
     entry = f'  safe:\n    host: 127.0.0.1\n    http_port: {lab.port}\n    control_token: secret\n'
     user.config.write_text(user.config.read_text().replace('sheds:', entry + 'sheds:'))
@@ -339,6 +350,27 @@ def test_a_shed_is_found_wherever_it_is_unless_its_name_is_ambiguous(user, lab, 
     assert server_meant(user, '-s', 'other') == 'other'
     del other.replies['GET /api/sheds/web']
     assert server_meant(user) == 'lab'
+
+
+def test_two_addresses_of_one_server_have_the_same_sheds(user, lab, stand_in):
+    user.run('server', 'add', f'localhost:{lab.port}', '--name', 'again')
+    lab.has(WEB)
+    assert server_meant(user) == 'lab'
+    user.run('server', 'set-default', 'again')
+    assert server_meant(user) == 'lab'
+    copy = stand_in('copy')
+    copy.replies['GET /api/ssh-host-key'] = (200, {'host_key': lab.key})
+    copy.has({**WEB, 'created_at': '2026-02-01T00:00:00Z'})
+    user.run('server', 'add', copy.address)
+    assert "'web' is ambiguous" in user.error('delete', '-f', 'web')
+
+
+def test_a_route_that_an_older_server_lacks_is_named(user, lab):
+    lab.has(WEB)
+    for route in 'logs', 'ports':
+        lab.replies[f'GET /api/sheds/web/{route}'] = (404, b'404 page not found\n')
+    assert "server 'lab' does not offer logs" in user.error('logs', 'web')
+    assert "server 'lab' cannot list a shed's ports" in user.error('ports', 'web')
 
 
 def test_a_hung_server_costs_a_timeout_and_a_warning(user, lab, other):

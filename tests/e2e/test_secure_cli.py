@@ -175,11 +175,15 @@ def test_a_tunnel_and_a_listener_outlast_a_restart_but_not_a_new_certificate(sec
         assert "certificate has changed" in tunnel_said() and secure.pin() in bus_said()
 
 
-def test_a_listener_tells_that_its_key_is_gone_and_returns_with_it(secure):
+def test_a_removed_key_is_told_of_and_a_listener_returns_with_it(secure):
+    secure.cli("list")
     with background(secure, "bus", "bus", "listen", "news") as (_, said):
         wait_for(lambda: "Listening" in said(), "the listener")
         secure.keys_file.write_text("")
         wait_for(lambda: "is your key on its allowlist?" in said(), "the warning")
+        done = secure.cli("server", "list", "--json")
+        assert json.loads(done.stdout)[0]["status"] == "offline"
+        assert "to its allowlist" in done.stderr
         secure.allow()
         wait_for(lambda: said().count("Listening") == 2, "the listener to return")
 

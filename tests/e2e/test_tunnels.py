@@ -111,6 +111,11 @@ def test_a_background_tunnel_is_listed_replaced_and_stopped(lab, service):
     lab.cli(*again, "--replace")
     assert not process_runs(pid) and echoes(local)
 
+    assert "on that server" in refusal(lab, "tunnels", "stop", "web", "-s", "elsewhere")
+    lab.cli("tunnels", "stop", "--all", "-s", "elsewhere")
+    for server, sheds in ("elsewhere", []), ("test", ["web"]):
+        assert list(json.loads(lab.cli("tunnels", "list", "--json", "-s", server).stdout)) == sheds
+
     assert json.loads(lab.cli("tunnels", "stop", "web", "--json").stdout)["action"] == "stopped"
     assert listed(lab) == {} and not echoes(local)
     assert "has no background tunnel" in refusal(lab, "tunnels", "stop", "web")

@@ -130,6 +130,11 @@ const client_server_t *proxy_config_server(const proxy_config_t *self, const cli
         given ? client_config_server(known, given) : client_config_default(known);
     if (server)
         return server;
+    if (!given && known->default_server) {
+        yaml_fail(yaml_get(known->source, "default_server"), err,
+                  "names no server; run `shed server set-default SERVER`, or give --server");
+        return NULL;
+    }
     autofree char *url = given ? xstrndup(given, strlen(given) - str_ends(given, "/"))
                                : xstrdup(SHED_DEFAULT_SERVER_URL);
     for (size_t i = 0; i < known->server_count; i++) {
