@@ -112,9 +112,14 @@ static const char *find_ambiguity(const flow_t *self)
         return "it is not HTTP/1.0 or HTTP/1.1";
     if (buf_len(&self->fields) > 0 && !self->in_value)
         return "a field has no value";
-    for (const char *each = NULL; (each = next_field(self, each));)
+    for (const char *each = NULL; (each = next_field(self, each));) {
         if (!*each || each[strspn(each, TOKEN_CHARACTERS)])
             return "a field's name has a character that is not allowed";
+        // http-parser, on either side, half takes such a field for the real one.
+        const size_t length = strlen("Transfer-Encoding");
+        if (strncasecmp(each, "Transfer-Encoding", length) == 0 && each[length])
+            return "a field's name begins like Transfer-Encoding";
+    }
     bool chunked = parser->flags & F_CHUNKED;
     const char *coding = flow_field(self, "Transfer-Encoding");
     if (flow_count(self, "Transfer-Encoding") != chunked ||

@@ -46,6 +46,13 @@ TEST(hop_by_hop_fields_stay_behind)
     }
 }
 
+TEST(a_name_that_only_begins_like_the_coding_is_refused)
+{
+    expect(HTTP_REQUEST, POST "Connection: upgrade\r\nUpgrade: x\r\nTransfer-Encoding-X: 1\r\n\r\n",
+           NULL);
+    expect(HTTP_RESPONSE, "HTTP/1.1 200 OK\r\ntransfer-encodings: chunked\r\n\r\nhi", NULL);
+}
+
 TEST(bodies_are_framed_anew)
 {
     expect(HTTP_REQUEST,
@@ -122,6 +129,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(hop_by_hop_fields_stay_behind),
+        cmocka_unit_test(a_name_that_only_begins_like_the_coding_is_refused),
         cmocka_unit_test(bodies_are_framed_anew),
         cmocka_unit_test(what_could_be_read_in_two_ways_is_refused),
         cmocka_unit_test(whatever_is_passed_on_reads_the_same_again),
