@@ -44,6 +44,14 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("backend", MARKERS[marker.name][0], indirect=True)
 
 
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport():
+    report = (yield).get_result()
+    if report.failed:
+        for server in Server.living:
+            report.sections.extend(server.last_words())
+
+
 @pytest.fixture(scope="session")
 def backend(request):
     name = getattr(request, "param", FAST_BACKEND)

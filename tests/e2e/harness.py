@@ -1,5 +1,6 @@
 """A shed-server in a scratch folder, and the clients that talk to it."""
 import collections
+import contextlib
 import http.client
 import json
 import os
@@ -105,6 +106,8 @@ class Server:
     """`config` is added to server.yaml. `prefix` is a command to run the server and its clients
     under, such as nsenter; api() and what uses it do not work from outside such a namespace."""
 
+    living = []
+
     def __init__(self, config=None, prefix=(), env=None):
         self.dir = pathlib.Path(tempfile.mkdtemp(prefix="shed-test-"))
         self.home = self.dir / "home"
@@ -132,6 +135,7 @@ class Server:
         self.env.pop("DOCKER_CONFIG", None)
         self.env.pop("SSH_AUTH_SOCK", None)
         self.write_config()
+        Server.living.append(self)
 
     def __enter__(self):
         return self
@@ -188,7 +192,15 @@ class Server:
                 found.append(int(entry.name))
         return found
 
+    def last_words(self):
+        """The end of the server's log and of each console's, to explain a failure."""
+        for path in [self.log_file, *self.state.glob("instances/*/console.log")]:
+            with contextlib.suppress(OSError):
+                if text := path.read_bytes()[-1500:]:
+                    yield str(path), text.decode(errors="replace")
+
     def close(self):
+        Server.living = [each for each in Server.living if each is not self]
         try:
             if self.process:
                 self.stop()
