@@ -111,7 +111,7 @@ def undefined_symbols(build, sources):
         if source in sources and path.exists() and (source not in objects
                                                     or "shed_twins" in path.as_posix()):
             objects[source] = path
-    assert objects.keys() == sources, f"not built: {sources - objects.keys()}"
+    assert objects.keys() == sources, f"build again; not compiled: {sources - objects.keys()}"
     found = {str(path): set() for path in objects.values()}
     for path, name in re.findall(r"^(.*): +[Uw] (\w+)$", output("nm", "-uA", *found), re.M):
         found[path].add(name)
