@@ -53,3 +53,5 @@ void os_start_writing(int file);
 void os_punch_hole(int file, off_t offset, off_t length);
 // For a program with many threads that are mostly idle.
 void os_keep_heap_small(void);
+// Gives the system back the heap's free pages, where free() does not.
+void os_trim_heap(void);

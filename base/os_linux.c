@@ -173,3 +173,9 @@ void os_keep_heap_small(void)
 {
     mallopt(M_ARENA_MAX, 2);
 }
+
+// glibc's free() returns only what lies above the last block in use.
+void os_trim_heap(void)
+{
+    malloc_trim(0);
+}

@@ -261,3 +261,7 @@ void os_punch_hole(UNUSED int file, UNUSED off_t offset, UNUSED off_t length)
 void os_keep_heap_small(void)
 {
 }
+
+void os_trim_heap(void)
+{
+}

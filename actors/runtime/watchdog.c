@@ -1,7 +1,9 @@
 // The watchdog actor: pings every other actor, and names in the log one that stops answering.
+// Its round is also when the memory of a burst of clients goes back to the system.
 #include "actors/runtime/internal.h"
 
 #include "base/log.h"
+#include "base/os.h"
 
 enum {
     PERIOD_S = 5 // between pings, and what an actor gets to answer one
@@ -46,6 +48,7 @@ static void on_round(UNUSED struct ev_loop *loop, ev_timer *timer, UNUSED int ev
                       patient->name);
         }
     }
+    os_trim_heap();
     // Counting from now keeps a pause of the whole process from looking like a stuck actor.
     ev_timer_again(actor_loop(self->actor), timer);
 }
