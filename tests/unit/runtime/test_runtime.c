@@ -159,7 +159,6 @@ static int tear_down(UNUSED void **state)
     runtime_destroy(&runtime);
     ask_fail_all(client);
     actor_destroy(&client);
-    zsys_shutdown(); // frees the inproc names at once
     free_at(&config.state_dir);
     return 0;
 }
@@ -244,19 +243,20 @@ TEST(a_stuck_actor_is_named_and_its_queue_is_bounded)
     int gate[2];
     assert_int_equal(pipe(gate), 0);
     autofree char *number = xasprintf("%d", gate[0]);
+    // From here on, since filling the queue may take longer than the watchdog does.
+    dup2(log, STDERR_FILENO);
     actor_tell(client, "desk", MSG(shed_stop, .name = number));
     for (int i = 0; i < 2 * QUEUE_MAX; i++)
         actor_ask(client, "desk", MSG(ping), PATIENCE_MS, NULL, NULL);
     call_t call;
     ask_desk(&call, MSG(ping));
-    assert_int_equal(call.err.code, ERR_SERVER_BUSY);
 
-    dup2(log, STDERR_FILENO);
     bool named = log_says(path, "actor desk has stopped answering");
     close(gate[1]);
     bool cleared = log_says(path, "actor desk answers again");
     dup2(real, STDERR_FILENO);
     close(gate[0]);
+    assert_int_equal(call.err.code, ERR_SERVER_BUSY);
     assert_true(named && cleared);
 }
 

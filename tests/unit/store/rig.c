@@ -37,8 +37,6 @@ void rig_stop_store(void)
     if (client)
         ask_fail_all(client);
     actor_destroy(&client);
-    // ZeroMQ closes sockets in the background; the next runtime needs their addresses at once.
-    zsys_shutdown();
     free_at(&config.state_dir);
     free_at(&config.cache_dir);
     free_at(&config.images_dir);
