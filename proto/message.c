@@ -5,6 +5,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "base/handoff.h"
 #include "base/json.h"
 #include "base/text.h"
 
@@ -57,6 +58,14 @@ static const struct {
     const field_t *field = table[(msg)->type].fields();                                            \
     (field)->name;                                                                                 \
     (field)++
+
+// Only a message with a descriptor orders its two threads for the sanitizer, so that it reports any
+// other state that they share.
+static void *token_of(int fd)
+{
+    static char tokens[1024];
+    return &tokens[(size_t)fd % sizeof tokens];
+}
 
 const char *msg_name(msg_type_t type)
 {
@@ -153,6 +162,7 @@ static void pack_value(msgpack_packer *packer, const msg_t *msg, const field_t *
         break;
     }
     case TYPE_FD:
+        handoff_give(token_of(VALUE(FD, msg, field)));
         msgpack_pack_int(packer, VALUE(FD, msg, field));
         break;
     }
@@ -242,6 +252,7 @@ static bool read_value(const msgpack_object *value, msg_t *msg, const field_t *f
                                                      JSON_DECODE_ANY | JSON_ALLOW_NUL, NULL));
     case TYPE_FD:
         VALUE(FD, msg, field) = is_count(value, INT_MAX) ? (int)value->via.u64 : -1;
+        handoff_take(token_of(VALUE(FD, msg, field)));
         return is_set(msg, field);
     }
     return false;

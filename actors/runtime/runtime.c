@@ -3,6 +3,7 @@
 
 #include <openssl/crypto.h>
 
+#include "base/handoff.h"
 #include "base/log.h"
 
 // Filled in before its thread starts, and read by nobody else afterwards.
@@ -70,6 +71,7 @@ static void thread_main(zsock_t *pipe, void *argument)
     actor_destroy(&seat->actor);
     // Nobody joins a zactor, so the process may end before this thread's destructors have run.
     OPENSSL_thread_stop();
+    handoff_give(seat);
 }
 
 // Connects every mailbox to every other before any thread can write.
@@ -133,6 +135,7 @@ void runtime_destroy(runtime_t **runtime)
             zactor_destroy(&self->threads[i]);
         else
             actor_destroy(&self->seats[i].actor);
+        handoff_take(&self->seats[i]);
     }
     strv_free(&self->names);
     free(self->seats);
