@@ -1,4 +1,7 @@
-"""Runs the benchmarks: each bench_NAME.py beside this file has a `measure(report)`."""
+"""Runs the benchmarks: each bench_NAME.py beside this file has a `measure(report)`.
+
+One that sets `LONG` takes minutes, and runs only when it is named.
+"""
 import importlib
 import pathlib
 import sys
@@ -27,6 +30,8 @@ def main():
     report = Report()
     for name in sys.argv[1:] or known:
         module = importlib.import_module(f"bench_{name}")
+        if getattr(module, "LONG", False) and not sys.argv[1:]:
+            continue
         print(f"{name}: {module.__doc__.splitlines()[0]}", flush=True)
         module.measure(report)
     if report.missed:
