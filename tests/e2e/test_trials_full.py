@@ -9,7 +9,7 @@ import pytest
 from disks import mounted
 from harness import Server, run
 from registries import Standin
-from trials import Host, Ledger, settings, vm_too_if_long
+from trials import Host, Ledger, settings, vm_too_if_long, work_on_disk
 
 pytestmark = vm_too_if_long
 
@@ -102,7 +102,7 @@ def test_a_full_guest_disk_keeps_nobody_out(make_server, backend):
         assert "No space left" in server.ssh(name, FILL_BLOCKS).stderr
         host.do("fork", name, copy)
         host.do("stop", name)
-        run(["e2fsck", "-fn", server.get(name)["rootfs_path"]])
+        assert work_on_disk(server.get(name)["rootfs_path"]) == "precious\n"
         for each in name, copy:
             assert server.ssh(each, "rm ballast && sync . && echo more >>work && cat work; hostname"
                               ).stdout == f"precious\nmore\n{each}\n"

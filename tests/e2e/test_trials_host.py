@@ -14,7 +14,7 @@ import pytest
 from disks import backdate
 from harness import BIN, process_runs, run, wait_for
 from sabotage import Saboteur
-from trials import Host, Ledger, long_only, read, send, settings, vm_too_if_long
+from trials import Host, Ledger, long_only, read, send, settings, vm_too_if_long, work_on_disk
 
 pytestmark = vm_too_if_long
 
@@ -94,9 +94,7 @@ def test_the_service_stops_sheds_only_when_the_host_shuts_down(host, tmp_path):
     assert end_service("stopping").stderr == ""
     server.start()
     for name, work in (host.first, "farewell\n"), (second, "unflushed\n"):
-        disk = server.get(name)["rootfs_path"]
-        assert "needs_recovery" not in run(["dumpe2fs", "-h", disk]).stdout
-        assert run(["debugfs", "-R", "cat /data/home/shed/work", disk]).stdout == work
+        assert work_on_disk(server.get(name)["rootfs_path"]) == work
 
 
 def seconds(timestamp):

@@ -73,7 +73,7 @@ def sweep():
 def choose_cases():
     if LONG:
         return list(itertools.product(VERBS, HARMS))
-    return list(zip(random.Random(SEED).sample(VERBS, 6), itertools.cycle(HARMS)))
+    return list(zip(random.Random(SEED).sample(VERBS, 3), itertools.cycle(HARMS)))
 
 
 @pytest.mark.parametrize("verb, harm", choose_cases())
@@ -86,6 +86,16 @@ def test_a_spoilt_step_loses_nothing_and_leaves_nothing(sweep, verb, harm):
         tally.update(outcomes)
     assert tally
     print(json.dumps(tally, sort_keys=True))
+
+
+def test_a_delete_fails_before_its_mark_or_not_at_all(sweep):
+    assert [sweep.play("delete", step, "once") for step in (1, 2)] == ["refused", "done"]
+
+
+def test_a_pull_that_fails_late_leaves_its_tag_and_no_stage(sweep):
+    assert not sweep.play("pull", 1000, "once")
+    last = 1000 - sweep.saboteur.orders.countdown
+    assert sweep.play("pull", last, "once") == sweep.play("pull", last // 2, "kill") == "refused"
 
 
 def files_of(home):

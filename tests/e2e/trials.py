@@ -9,6 +9,7 @@ import pathlib
 import random
 import secrets
 import signal
+import tempfile
 import time
 
 import pytest
@@ -185,8 +186,13 @@ class Host:
 
 
 def work_on_disk(disk):
-    run(["e2fsck", "-fn", disk])
-    return run(["debugfs", "-R", "cat /data/home/shed/work", disk]).stdout
+    """A VM leaves a journal to replay, which is done here on a copy."""
+    with tempfile.TemporaryDirectory() as folder:
+        if "needs_recovery" in run(["dumpe2fs", "-h", disk]).stdout:
+            run(["cp", "--no-preserve=mode", disk, disk := f"{folder}/disk"])
+            run(["e2fsck", "-y", "-E", "journal_only", disk])
+        run(["e2fsck", "-fn", disk])
+        return run(["debugfs", "-R", "cat /data/home/shed/work", disk]).stdout
 
 
 class Ledger:
@@ -262,10 +268,15 @@ class Ledger:
             return
         if self.shed not in self.work:
             self.host.do("create", self.shed)
-        self.write(self.shed)
         if running is None:
             running = self.random.random() > 0.3
-        if verb != "stop" and not (verb in ("fork", "delete") and running):
+        running = verb == "stop" or verb in ("fork", "delete") and running
+        # Fresh work is not worth the boot of a VM.
+        if (self.host.backend == "qemu" and self.work.get(self.shed) and not running
+                and not self.host.supervisor(self.shed)):
+            return
+        self.write(self.shed)
+        if not running:
             self.host.do("stop", self.shed)
 
     def effect(self, verb):

@@ -71,6 +71,7 @@ TEST(an_empty_file_gives_the_defaults)
     assert_int_equal(qemu->upper_size_bytes, 5 * GIB);
     assert_int_equal(qemu->start_timeout_ms, 120000);
     assert_int_equal(qemu->stop_timeout_ms, 30000);
+    assert_int_equal(qemu->silence_timeout_ms, 60000);
     assert_null(server_config_backend(config, "auth"));
     assert_null(server_config_backend(config, "none"));
 }
