@@ -94,8 +94,10 @@ class Chores:
         name, image = self.name(), Image(layer(file("noise", os.urandom(4096))))
         assert pull(self.server, self.standin.add(image, name), name).status == 200
         assert self.server.api("GET", f"/api/images/inspect/{name}").status == 200
-        pruned = self.server.api("POST", "/api/images/prune").json["deleted"]
-        assert [each["tags"] for each in pruned] == [[name]]
+        # A child that the server is just starting can have a copy of the pull's hold on it.
+        pruned = wait_for(lambda: self.server.api("POST", "/api/images/prune").json["deleted"],
+                          "a prune to take the image")
+        assert [each["tags"] for each in pruned] == [[name]], pruned
 
     def look_around(self):
         for path in ("/api/info", "/api/sheds", "/api/snapshots", "/api/images", "/api/system/df",
