@@ -6,10 +6,11 @@
 #include "base/handoff.h"
 #include "base/log.h"
 
-// Filled in before its thread starts, and read by nobody else afterwards.
+// Filled in before its thread starts, and that thread's alone afterwards, but for `failure`.
 typedef struct {
     actor_spec_t spec;
     actor_t *actor;
+    err_t failure; // why it could not start, once it has signalled so
 } seat_t;
 
 struct runtime {
@@ -58,10 +59,10 @@ static void thread_main(zsock_t *pipe, void *argument)
     zsock_signal(pipe, 0);
     // Take the other actors' connections, so that `create` can write to any of them.
     zsock_events(actor->socket);
-    err_t err = {0};
     actor->class = seat->spec.class;
-    actor->state = actor->class->create(actor, seat->spec.arguments, &err);
-    zstr_send(pipe, actor->state ? "" : err.text);
+    actor->state = actor->class->create(actor, seat->spec.arguments, &seat->failure);
+    handoff_give(seat);
+    zsock_signal(pipe, !actor->state);
     if (actor->state) {
         run_until_told(actor, pipe);
         wind_down(actor);
@@ -94,9 +95,10 @@ static bool start_threads(runtime_t *self, err_t *err)
 {
     for (size_t i = 0; i < self->count; i++) {
         self->threads[i] = zactor_new(thread_main, &self->seats[i]);
-        autofree char *failure = zstr_recv(self->threads[i]);
-        if (!str_empty(failure))
-            return err_set(err, "%s", failure);
+        bool failed = zsock_wait(self->threads[i]) == 1;
+        handoff_take(&self->seats[i]);
+        if (failed)
+            return err_set(err, "%s", self->seats[i].failure.text);
     }
     return true;
 }
