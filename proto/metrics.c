@@ -21,7 +21,8 @@ static void put_label(buf_t *out, const char *name, const char *value)
         buf_append(out, value, plain);
         value += plain;
         if (*value) {
-            buf_append(out, (char[]){'\\', *value == '\n' ? 'n' : *value}, 2);
+            buf_puts(out, "\\");
+            buf_append(out, *value == '\n' ? "n" : value, 1);
             value++;
         }
     }
