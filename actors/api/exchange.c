@@ -10,7 +10,6 @@
 // Answering before a body ends closes the connection under the client, which may then never read
 // the answer. So up to this much of an oversized body is read and thrown away.
 #define DISCARD_MAX (64 * MIB)
-#define WATCH_TIMEOUT_MS (MINUTE_MS * 60 * 24 * 365)
 
 const server_config_t *exchange_config(const exchange_t *self)
 {
@@ -33,31 +32,28 @@ const char *exchange_header(const exchange_t *self, const char *name)
     return MHD_lookup_connection_value(self->connection, MHD_HEADER_KIND, name);
 }
 
-char *exchange_query(const exchange_t *self, const char *key)
-{
-    char *value =
-        xstrdup(MHD_lookup_connection_value(self->connection, MHD_GET_ARGUMENT_KIND, key));
-    // An escaped NUL would cut it short.
-    size_t length = value ? MHD_http_unescape(value) : 0;
-    if (value && length != strlen(value))
-        free_at(&value);
-    return value;
-}
-
 typedef struct {
     const char *key;
     strv_t *values;
 } query_t;
 
-// A value with an escaped NUL stays escaped, so that it passes for nothing else.
+// Text with an escaped NUL stays escaped, so that it passes for nothing else.
+static char *unescape(const char *text)
+{
+    char *plain = xstrdup(text);
+    size_t length = MHD_http_unescape(plain);
+    if (length != strlen(plain))
+        str_set(&plain, text);
+    return plain;
+}
+
 static enum MHD_Result take_value(void *context, UNUSED enum MHD_ValueKind kind, const char *key,
                                   const char *value)
 {
     const query_t *query = context;
-    autofree char *plain = xstrdup(value ? value : "");
-    size_t length = MHD_http_unescape(plain);
-    if (str_equal(key, query->key))
-        strv_add(query->values, length == strlen(plain) ? plain : value);
+    autofree char *plain_key = unescape(key), *plain_value = unescape(value ? value : "");
+    if (str_equal(plain_key, query->key))
+        strv_add(query->values, plain_value);
     return MHD_YES;
 }
 
@@ -65,6 +61,13 @@ void exchange_query_all(const exchange_t *self, const char *key, strv_t *values)
 {
     MHD_get_connection_values(self->connection, MHD_GET_ARGUMENT_KIND, take_value,
                               &(query_t){key, values});
+}
+
+char *exchange_query(const exchange_t *self, const char *key)
+{
+    autostrv strv_t values = {0};
+    exchange_query_all(self, key, &values);
+    return xstrdup(strv_view(&values)[0]);
 }
 
 const buf_t *exchange_body(const exchange_t *self)
@@ -246,7 +249,7 @@ static void on_watched(void *context, msg_t *progress)
 
 void exchange_watch(exchange_t *self, const char *to, const msg_t *msg, reply_fn *on_news)
 {
-    exchange_ask(self, to, msg, WATCH_TIMEOUT_MS, on_news);
+    exchange_ask(self, to, msg, TIMEOUT_NEVER_MS, on_news);
     ask_on_progress(self->ask, on_watched);
 }
 

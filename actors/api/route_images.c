@@ -1,6 +1,7 @@
 // The image routes, but for prune.
 #include "actors/api/routes.h"
 
+#include "actors/api/fields.h"
 #include "proto/oci_ref.h"
 
 // A change waits for the store's lock, which a prune holds while it works.
@@ -60,10 +61,7 @@ void route_image_delete_ref(exchange_t *exchange)
 // The request's body, if it has text for both keys.
 static json_t *read_body(exchange_t *exchange, const char *first, const char *second, err_t *err)
 {
-    const buf_t *text = exchange_body(exchange);
-    json_t *body = json_parse_object(buf_data(text), buf_len(text), err);
-    if (!body)
-        err_code(err, ERR_INVALID_REQUEST, "invalid request body: %s", err->text);
+    json_t *body = fields_parse(exchange_body(exchange), err);
     for (const char *const *key = STRINGS(first, second); body && *key; key++) {
         if (str_empty(json_get_string(body, *key))) {
             err_code(err, ERR_INVALID_REQUEST, "'%s' is required, as a string", *key);
@@ -93,7 +91,8 @@ void route_image_pull(exchange_t *exchange)
     oci_ref_t ref;
     autojson json_t *body = read_body(exchange, "docker_ref", "tag", &err);
     const char *tag = json_get_string(body, "tag"), *platform = json_get_string(body, "platform");
-    if (!body || !oci_tag_check(tag, &err) ||
+    if (!body || !field_check(body, "platform", JSON_STRING, &err) ||
+        !field_check(body, "with_layers", JSON_TRUE, &err) || !oci_tag_check(tag, &err) ||
         !oci_ref_parse(json_get_string(body, "docker_ref"), &ref, &err) ||
         (!str_empty(platform) && !oci_platform_check(platform, &err))) {
         exchange_error(exchange, &err);

@@ -18,8 +18,7 @@ void route_info(exchange_t *exchange)
     json_put_int(info, "https_port", config->auth.secure ? config->https_port : 0);
     json_put_string(info, "default_image", server_config_backend(config, backend)->default_image);
     int64_t memory_mb = os_memory_available_mb();
-    bool trusted =
-        str_equal(json_get_string(info, "auth_mode"), "open") || exchange_identity(exchange);
+    bool trusted = !config->auth.secure || exchange_identity(exchange);
     if (trusted && memory_mb >= 0)
         json_object_set_new(info, "memory_available_mb", json_integer(memory_mb));
     exchange_answer(exchange, 200, info);

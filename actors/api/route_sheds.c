@@ -57,13 +57,6 @@ void route_shed_delete(exchange_t *exchange)
                  TIMEOUT_SLOW_MS, route_answer_nothing);
 }
 
-static bool check_flag(const json_t *body, const char *key, err_t *err)
-{
-    const json_t *value = json_object_get(body, key);
-    return !value || json_is_null(value) || json_is_boolean(value) ||
-           err_code(err, ERR_INVALID_REQUEST, "'%s' must be true or false", key);
-}
-
 static bool read_strings(const json_t *body, const char *key, strv_t *strings, err_t *err)
 {
     const json_t *list = json_object_get(body, key);
@@ -95,7 +88,8 @@ static bool check_create(const json_t *body, strv_t *add_dirs, err_t *err)
            field_check(body, "upper_size_bytes", JSON_INTEGER, err) &&
            field_check(body, "repo", JSON_STRING, err) &&
            field_check(body, "local_dir", JSON_STRING, err) &&
-           read_strings(body, "add_dirs", add_dirs, err) && check_flag(body, "no_provision", err) &&
+           read_strings(body, "add_dirs", add_dirs, err) &&
+           field_check(body, "no_provision", JSON_TRUE, err) &&
            mounts_check_choice(json_get_string(body, "local_dir"), add_dirs->count > 0,
                                !str_empty(json_get_string(body, "repo")), err) &&
            check_snapshot(body, err);
@@ -104,11 +98,10 @@ static bool check_create(const json_t *body, strv_t *add_dirs, err_t *err)
 void route_shed_create(exchange_t *exchange)
 {
     err_t err;
-    const buf_t *text = exchange_body(exchange);
-    autojson json_t *body = json_parse_object(buf_data(text), buf_len(text), &err);
+    autojson json_t *body = fields_parse(exchange_body(exchange), &err);
     if (!body) {
         // An odd code, but the one that existing clients get.
-        exchange_fail(exchange, ERR_INVALID_SHED_NAME, "invalid request body: %s", err.text);
+        exchange_fail(exchange, ERR_INVALID_SHED_NAME, "%s", err.text);
         return;
     }
     autostrv strv_t add_dirs = {0};

@@ -2,7 +2,7 @@
 #include "actors/api/fields.h"
 #include "actors/api/routes.h"
 
-static void answer_body(exchange_t *exchange, msg_t *reply)
+void route_answer_disks(exchange_t *exchange, msg_t *reply)
 {
     exchange_answer(exchange, 200, MSG_AS(disks_answer, reply)->body);
 }
@@ -18,9 +18,8 @@ static json_t *read_body(exchange_t *exchange, const char *const *strings,
                          const char *const *numbers)
 {
     err_t err;
-    const buf_t *text = exchange_body(exchange);
-    json_t *body = json_parse_object(buf_data(text), buf_len(text), &err);
-    bool valid = body || err_code(&err, ERR_INVALID_REQUEST, "invalid request body: %s", err.text);
+    json_t *body = fields_parse(exchange_body(exchange), &err);
+    bool valid = body != NULL;
     for (; valid && *strings; strings++)
         valid = field_check(body, *strings, JSON_STRING, &err);
     for (; valid && numbers && *numbers; numbers++)
@@ -34,13 +33,13 @@ static json_t *read_body(exchange_t *exchange, const char *const *strings,
 
 void route_snapshot_list(exchange_t *exchange)
 {
-    exchange_ask(exchange, ACTOR_DISKS, MSG(snapshot_list), TIMEOUT_SLOW_MS, answer_body);
+    exchange_ask(exchange, ACTOR_DISKS, MSG(snapshot_list), TIMEOUT_SLOW_MS, route_answer_disks);
 }
 
 void route_snapshot_get(exchange_t *exchange)
 {
     exchange_ask(exchange, ACTOR_DISKS, MSG(snapshot_get, .name = exchange_parameter(exchange, 0)),
-                 TIMEOUT_SLOW_MS, answer_body);
+                 TIMEOUT_SLOW_MS, route_answer_disks);
 }
 
 void route_snapshot_delete(exchange_t *exchange)
@@ -85,7 +84,7 @@ void route_shed_restore(exchange_t *exchange)
     exchange_ask(exchange, ACTOR_DISKS,
                  MSG(snapshot_restore, .name = exchange_parameter(exchange, 0),
                      .snapshot = json_get_string(body, "snapshot")),
-                 TIMEOUT_SLOW_MS, answer_body);
+                 TIMEOUT_SLOW_MS, route_answer_disks);
 }
 
 void route_shed_reset(exchange_t *exchange)

@@ -6,16 +6,11 @@
 #define UNTIL_MS (MINUTE_MS * 60 * 72)
 #define LOG_TAIL_MAX ((int64_t)(64 * MIB))
 
-static void answer_body(exchange_t *exchange, msg_t *reply)
-{
-    exchange_answer(exchange, 200, MSG_AS(disks_answer, reply)->body);
-}
-
 void route_system_df(exchange_t *exchange)
 {
     exchange_ask(exchange, ACTOR_DISKS,
                  MSG(system_df, .backend = exchange_default_backend(exchange)), TIMEOUT_SLOW_MS,
-                 answer_body);
+                 route_answer_disks);
 }
 
 static bool is_among(const char *word, const char *const *words)
@@ -86,7 +81,7 @@ void route_system_prune(exchange_t *exchange)
     prune.scope = strv_view(&scope);
     prune.only = strv_view(&only);
     prune.restricted = only.count > 0;
-    exchange_ask(exchange, ACTOR_DISKS, &prune.head, TIMEOUT_SLOW_MS, answer_body);
+    exchange_ask(exchange, ACTOR_DISKS, &prune.head, TIMEOUT_SLOW_MS, route_answer_disks);
 }
 
 void route_image_prune(exchange_t *exchange)
@@ -95,7 +90,7 @@ void route_image_prune(exchange_t *exchange)
     err_t err;
     if (read_dry_run(exchange, &dry_run, &err))
         exchange_ask(exchange, ACTOR_DISKS, MSG(image_prune, .dry_run = dry_run), TIMEOUT_SLOW_MS,
-                     answer_body);
+                     route_answer_disks);
     else
         exchange_error(exchange, &err);
 }

@@ -47,8 +47,8 @@ void route_snapshot_delete(exchange_t *exchange);
 void route_shed_fork(exchange_t *exchange);
 void route_shed_restore(exchange_t *exchange);
 void route_shed_reset(exchange_t *exchange);
-// Answers 201 with what the disks actor has made.
-reply_fn route_answer_made;
+// These pass on what the disks actor answers, with 200 and with 201.
+reply_fn route_answer_disks, route_answer_made;
 
 // route_system.c
 void route_system_df(exchange_t *exchange);

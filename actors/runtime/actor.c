@@ -8,11 +8,6 @@ enum {
     BATCH = 64 // messages taken before the loop's other watchers get a turn
 };
 
-const char *actor_name(const actor_t *actor)
-{
-    return actor->name;
-}
-
 struct ev_loop *actor_loop(const actor_t *actor)
 {
     return actor->loop;

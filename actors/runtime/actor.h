@@ -20,6 +20,8 @@
 #define TIMEOUT_SLOW_MS (180 * MINUTE_MS)
 // For what runs a project's hooks: more than an image, a clone and two hooks at their longest.
 #define TIMEOUT_HOOKS_MS (MINUTE_MS * 60 * 24 * 3)
+// For a request that lasts until it is cancelled.
+#define TIMEOUT_NEVER_MS (MINUTE_MS * 60 * 24 * 365 * 100)
 
 typedef struct actor actor_t;
 typedef struct request request_t; // a question that we owe an answer
@@ -46,7 +48,6 @@ typedef struct {
         handler(self, request, MSG_AS(name, msg));                                                 \
         return true
 
-const char *actor_name(const actor_t *actor);
 struct ev_loop *actor_loop(const actor_t *actor);
 const server_config_t *actor_config(const actor_t *actor);
 // The names of the actors that the runtime was given. Not for a worker.

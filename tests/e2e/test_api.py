@@ -92,6 +92,14 @@ def test_bad_field_leaves_the_name_free(server, fields, code, headers):
     assert server.get("bad") is None and not (server.state / "instances/bad").exists()
 
 
+@pytest.mark.parametrize("key, value", [("with_layers", "true"), ("platform", ["linux/arm64"])])
+def test_a_pull_ignores_no_mistyped_field(server, key, value):
+    body = {"docker_ref": f"127.0.0.1:{server.http_port}/none", "tag": "none", key: value}
+    response = server.api("POST", "/api/images/pull", body)
+    assert_error(response, 400, "INVALID_REQUEST")
+    assert f"'{key}' must be" in response.json["error"]["message"]
+
+
 def test_name_clash_is_an_error_event_in_both_shapes(server, shed):
     response = server.open("POST", "/api/sheds", {"name": shed}, SSE).getresponse()
     assert (response.status, response.headers["Content-Type"]) == (200, "text/event-stream")

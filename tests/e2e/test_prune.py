@@ -62,10 +62,15 @@ def measure(paths):
 @pytest.mark.parametrize("query", [
     "system/prune?dry_run=maybe", "system/prune?dry_run", "system/prune?dry_run=true%00",
     "system/prune?scope=snapshots", "system/prune?scope=", "system/prune?until=-1h",
-    "system/prune?until=3", "system/prune?log_tail_bytes=-1",
+    "system/prune?until=3", "system/prune?until=9000h%00", "system/prune?log_tail_bytes=-1",
     "system/prune?log_tail_bytes=67108865", "images/prune?dry_run=yes"])
 def test_an_unclear_prune_is_refused(server, query):
     assert refusal(server.api("POST", f"/api/{query}")) == (400, "INVALID_REQUEST")
+
+
+def test_a_query_key_may_be_escaped(own):
+    report = prune(own, "dry%5Frun=true&%75ntil=90s")
+    assert (report["dry_run"], report["until"]) == (True, "1m30s")
 
 
 def test_an_empty_server_has_empty_lists(own):
