@@ -8,6 +8,7 @@
 #include <sys/socket.h>
 
 #include "base/buf.h"
+#include "base/watcher.h"
 
 #define END 0
 #define DEAF UINT32_MAX
@@ -40,15 +41,10 @@ struct chunks {
     LIST_HEAD(, stream) streams;
 };
 
-static void watch(const stream_t *self, ev_io *watcher, bool wanted)
-{
-    (wanted ? ev_io_start : ev_io_stop)(self->set->loop, watcher);
-}
-
 static void close_side(stream_t *self, side_t *side)
 {
-    watch(self, &side->readable, false);
-    watch(self, &side->writable, false);
+    ev_io_stop(self->set->loop, &side->readable);
+    ev_io_stop(self->set->loop, &side->writable);
     fd_close(&side->fd);
     buf_free(&side->out);
 }
@@ -187,10 +183,10 @@ static void settle(stream_t *self)
         shutdown(self->bare.fd, SHUT_WR);
         self->shut = true;
     }
-    watch(self, &self->wire.readable, delivered);
-    watch(self, &self->wire.writable, !flushed);
-    watch(self, &self->bare.readable, flushed && !self->sent);
-    watch(self, &self->bare.writable, !delivered);
+    watcher_want(self->set->loop, &self->wire.readable, delivered);
+    watcher_want(self->set->loop, &self->wire.writable, !flushed);
+    watcher_want(self->set->loop, &self->bare.readable, flushed && !self->sent);
+    watcher_want(self->set->loop, &self->bare.writable, !delivered);
     look_out(self, !flushed || self->sent, buf_len(&self->wire.out) < unsent);
 }
 

@@ -12,6 +12,7 @@
 #include <unistd.h>
 
 #include "base/sock.h"
+#include "base/watcher.h"
 
 #define ACCEPT_RETRY_S 0.1
 // Closing with input unread resets the connection, and the client might never see its answer.
@@ -53,21 +54,12 @@ struct http_call {
     buf_t target, body;
     buf_t headers; // names and values in turn, with a NUL between them
     bool in_value;
-    const char *query;
     http_fault_t fault;
 
     buf_t added_headers;
     void (*on_abandon)(void *context);
     void *context;
 };
-
-static void watch(http_call_t *self, ev_io *watcher, bool wanted)
-{
-    if (wanted)
-        ev_io_start(self->server->loop, watcher);
-    else
-        ev_io_stop(self->server->loop, watcher);
-}
 
 static void enter(http_call_t *self, phase_t phase)
 {
@@ -159,7 +151,6 @@ static void forget_request(http_call_t *self)
     buf_free(&self->headers);
     buf_free(&self->body);
     self->in_value = false;
-    self->query = NULL;
 }
 
 static void await_request(http_call_t *self)
@@ -182,10 +173,8 @@ static void refuse(http_call_t *self, http_fault_t fault)
 static void dispatch(http_call_t *self)
 {
     char *mark = strchr(buf_data(&self->target), '?');
-    if (mark) {
+    if (mark)
         *mark = '\0';
-        self->query = mark + 1;
-    }
     enter(self, WAITING);
     self->server->service->handle(self->server->context, self);
     assert(self->phase == WRITING || self->on_abandon);
@@ -224,8 +213,8 @@ static void disconnect(http_call_t *self)
 {
     if (self->on_abandon)
         self->on_abandon(self->context);
-    watch(self, &self->reader, false);
-    watch(self, &self->writer, false);
+    ev_io_stop(self->server->loop, &self->reader);
+    ev_io_stop(self->server->loop, &self->writer);
     ev_timer_stop(self->server->loop, &self->deadline);
     close(self->reader.fd);
     forget_request(self);
@@ -261,9 +250,9 @@ static void advance(http_call_t *self)
     }
     if (self->phase == LINGERING || buf_len(&self->in) == 0)
         buf_free(&self->in);
-    watch(self, &self->reader, wants_input(self));
+    watcher_want(self->server->loop, &self->reader, wants_input(self));
     if (buf_len(&self->out) > 0)
-        watch(self, &self->writer, true);
+        ev_io_start(self->server->loop, &self->writer);
 }
 
 static void on_readable(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int events)
@@ -282,7 +271,7 @@ static void on_writable(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int 
 {
     http_call_t *self = watcher->data;
     flush(self);
-    watch(self, watcher, buf_len(&self->out) > 0);
+    watcher_want(self->server->loop, watcher, buf_len(&self->out) > 0);
     advance(self);
 }
 
@@ -362,11 +351,6 @@ const char *http_call_method(const http_call_t *self)
 const char *http_call_path(const http_call_t *self)
 {
     return buf_data(&self->target);
-}
-
-const char *http_call_query(const http_call_t *self)
-{
-    return self->query;
 }
 
 const char *http_call_header(const http_call_t *self, const char *name)

@@ -41,9 +41,8 @@ void http_server_destroy(http_server_t **server);
 
 // What these return lasts until the handler returns.
 const char *http_call_method(const http_call_t *call);
-// The path and the query are as they were sent, still escaped. The query is NULL without a "?".
+// As it was sent, still escaped, but without any query.
 const char *http_call_path(const http_call_t *call);
-const char *http_call_query(const http_call_t *call);
 // The first header of that name in any case, or NULL.
 const char *http_call_header(const http_call_t *call, const char *name);
 const buf_t *http_call_body(const http_call_t *call);

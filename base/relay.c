@@ -17,6 +17,8 @@
 
 #include "base/clock.h"
 #include "base/os.h"
+#include "base/sock.h"
+#include "base/watcher.h"
 
 #define HALF_OPEN_PROBE_S 0.5
 #define LINGER_PROBE_S 0.02
@@ -71,11 +73,6 @@ struct relays {
     char scratch[RELAY_COPY_BYTES];
 };
 
-static void set_option(int fd, int level, int option, int value)
-{
-    setsockopt(fd, level, option, &value, sizeof value);
-}
-
 // Readies a socket, and tells whether splicing pays: vsock would send a packet for each page.
 static bool prepare_socket(int fd)
 {
@@ -83,16 +80,13 @@ static bool prepare_socket(int fd)
     getsockname(fd, (struct sockaddr *)&place, &(socklen_t){sizeof place});
     if (place.ss_family == AF_UNIX) {
         // Unlike TCP's, this buffer does not grow by itself.
-        set_option(fd, SOL_SOCKET, SO_SNDBUF, RELAY_PIPE_BYTES);
+        sock_set_option(fd, SOL_SOCKET, SO_SNDBUF, RELAY_PIPE_BYTES);
         return true;
     }
     if (place.ss_family != AF_INET && place.ss_family != AF_INET6)
         return false;
-    set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
-    set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
-    set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, KEEPALIVE_IDLE_S);
-    set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, KEEPALIVE_GAP_S);
-    set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, KEEPALIVE_PROBES);
+    sock_set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
+    sock_keep_alive(fd, KEEPALIVE_IDLE_S, KEEPALIVE_GAP_S, KEEPALIVE_PROBES);
     return true;
 }
 
@@ -267,18 +261,10 @@ static void finish(relay_t *self)
     free(self);
 }
 
-static void watch(struct ev_loop *loop, ev_io *watcher, bool wanted)
-{
-    if (wanted)
-        ev_io_start(loop, watcher);
-    else
-        ev_io_stop(loop, watcher);
-}
-
 static void settle_flow(struct ev_loop *loop, flow_t *flow)
 {
-    watch(loop, &flow->readable, !flow->at_end && !is_holding(flow));
-    watch(loop, &flow->writable, is_holding(flow));
+    watcher_want(loop, &flow->readable, !flow->at_end && !is_holding(flow));
+    watcher_want(loop, &flow->writable, is_holding(flow));
     if (flow->at_end && !is_holding(flow) && !flow->shut) {
         flow->shut = true;
         shutdown(flow->to, SHUT_WR);

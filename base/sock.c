@@ -16,11 +16,6 @@ enum {
     STREAM = SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC
 };
 
-static void set_option(int fd, int level, int option, int value)
-{
-    setsockopt(fd, level, option, &value, sizeof value);
-}
-
 static int open_unix(const char *path, bool listener, err_t *err)
 {
     autoclose int folder = -1;
@@ -67,9 +62,9 @@ static int listen_on(const char *address, int port, bool both_families, err_t *e
     autofree char *endpoint = sock_endpoint(both_families ? "*" : address, port);
     int fd = socket(found->ai_family, STREAM, 0);
     if (fd >= 0) {
-        set_option(fd, SOL_SOCKET, SO_REUSEADDR, 1);
+        sock_set_option(fd, SOL_SOCKET, SO_REUSEADDR, 1);
         if (found->ai_family == AF_INET6)
-            set_option(fd, IPPROTO_IPV6, IPV6_V6ONLY, !both_families);
+            sock_set_option(fd, IPPROTO_IPV6, IPV6_V6ONLY, !both_families);
         if (bind(fd, found->ai_addr, found->ai_addrlen) != 0 || listen(fd, SOMAXCONN) != 0)
             fd_close(&fd);
     }
@@ -91,7 +86,7 @@ int sock_accept(int listener)
 {
     int fd = accept4(listener, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
     if (fd >= 0)
-        set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
+        sock_set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
     return fd;
 }
 
@@ -107,6 +102,25 @@ char *sock_endpoint(const char *address, int port)
 {
     return strchr(address, ':') ? xasprintf("[%s]:%d", address, port)
                                 : xasprintf("%s:%d", address, port);
+}
+
+void sock_set_option(int fd, int level, int option, int value)
+{
+    setsockopt(fd, level, option, &value, sizeof value);
+}
+
+void sock_keep_alive(int fd, int idle_s, int gap_s, int probes)
+{
+    sock_set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
+    sock_set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, idle_s);
+    sock_set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, gap_s);
+    sock_set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, probes);
+}
+
+void sock_limit_backlog(int fd, int unacknowledged_ms, int unsent_bytes)
+{
+    os_limit_unacknowledged(fd, unacknowledged_ms);
+    sock_set_option(fd, IPPROTO_TCP, TCP_NOTSENT_LOWAT, unsent_bytes);
 }
 
 void fd_set_nonblocking(int fd, bool nonblocking)

@@ -15,4 +15,12 @@ int sock_accept(int listener);
 int sock_port(int fd);
 // "address:port", with an IPv6 address in brackets.
 char *sock_endpoint(const char *address, int port);
+// A socket that lacks one of these options is left as it is.
+void sock_set_option(int fd, int level, int option, int value);
+// Has a TCP connection fail once its idle peer has left so many probes unanswered.
+void sock_keep_alive(int fd, int idle_s, int gap_s, int probes);
+// Bounds how long a TCP peer may acknowledge nothing, and how much the kernel queues for it. A
+// bound of 0 is the system's own.
+void sock_limit_backlog(int fd, int unacknowledged_ms, int unsent_bytes);
+
 void fd_set_nonblocking(int fd, bool nonblocking);

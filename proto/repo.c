@@ -7,6 +7,7 @@
 #include "base/buf.h"
 #include "base/text.h"
 #include "proto/errors.h"
+#include "proto/mounts.h"
 
 #define ALNUM "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789"
 #define SCP_PREFIX "git@"
@@ -174,7 +175,7 @@ char *repo_url(const char *typed)
 char *repo_directory(const char *typed)
 {
     autofree char *name = directory_name(typed);
-    return xasprintf("/home/shed/%s", name);
+    return xasprintf(GUEST_HOME "/%s", name);
 }
 
 bool repo_uses_ssh(const char *typed)

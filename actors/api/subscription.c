@@ -2,20 +2,13 @@
 // many the client has taken, so that few ever wait here.
 #include "actors/api/httpd.h"
 
-#include <netinet/tcp.h>
-
 #include "base/os.h"
+#include "base/sock.h"
+#include "proto/api_limits.h"
 #include "proto/bus.h"
 
-#define FOR_EVER_MS (INT64_C(100) * 365 * 24 * 60 * MINUTE_MS)
 // Time for the host of a listener that died unseen to answer a write with a reset.
 #define PROBE_S 0.25
-
-enum {
-    UNACKNOWLEDGED_MAX_MS =
-        60 * 1000,                  // then a peer that has vanished, or reads nothing, is cut off
-    KERNEL_UNSENT_MAX = 128 * 1024, // the kernel's queue is not fair to sheds, so it is kept short
-};
 
 typedef struct {
     int64_t count, cost;
@@ -71,9 +64,8 @@ static void on_progress(void *context, msg_t *msg)
         stream_send_line(self->exchange, "message", envelope->data);
         return;
     }
-    int fd = exchange_socket(self->exchange);
-    os_limit_unacknowledged(fd, UNACKNOWLEDGED_MAX_MS);
-    setsockopt(fd, IPPROTO_TCP, TCP_NOTSENT_LOWAT, &(int){KERNEL_UNSENT_MAX}, sizeof(int));
+    sock_limit_backlog(exchange_socket(self->exchange), STREAM_UNACKNOWLEDGED_MS,
+                       STREAM_UNSENT_BYTES);
     // The library holds the headers back until there is something to follow them.
     stream_keep_alive(self->exchange);
 }
@@ -106,9 +98,9 @@ static exchange_t *find_holder(const subscription_t *self)
 
 static void subscribe(subscription_t *self)
 {
-    self->ask =
-        actor_ask(self->exchange->httpd->actor, ACTOR_BUS,
-                  MSG(bus_subscribe, .namespace = self->namespace), FOR_EVER_MS, on_answer, self);
+    self->ask = actor_ask(self->exchange->httpd->actor, ACTOR_BUS,
+                          MSG(bus_subscribe, .namespace = self->namespace), TIMEOUT_NEVER_MS,
+                          on_answer, self);
     ask_on_progress(self->ask, on_progress);
 }
 

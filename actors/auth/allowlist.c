@@ -34,15 +34,10 @@ struct allowlist {
     bool failing; // and the log has said so
 };
 
-static int compare_key(const void *key, const void *item)
-{
-    return strcmp(key, *(char *const *)item);
-}
-
 static bool is_listed(const allowlist_t *self, const char *key)
 {
     for (const strv_t *keys = self->sources; keys < self->sources + self->source_count; keys++)
-        if (keys->count && bsearch(key, keys->items, keys->count, sizeof(char *), compare_key))
+        if (strv_has_sorted(keys, key))
             return true;
     return false;
 }

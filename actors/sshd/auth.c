@@ -5,8 +5,6 @@
 // The replacements are callbacks, and with those no reply on the connection can be deferred.
 #pragma GCC diagnostic ignored "-Wdeprecated-declarations"
 
-#define FOR_EVER_MS (INT64_C(100) * 365 * 24 * 60 * MINUTE_MS)
-
 enum {
     ATTEMPTS_AHEAD_MAX = 32, // sent without waiting for an answer
     PROBES_MAX = 100,        // offers of a good key that the client does not go on to sign with
@@ -128,7 +126,7 @@ static void judge_key(auth_t *self, ssh_message attempt, bool checked)
         self->ask = actor_ask(
             self->login->worker, ACTOR_AUTH,
             MSG(key_check, .key = self->key, .client = client_of(self)->address, .proven = proven),
-            FOR_EVER_MS, on_judged, self);
+            TIMEOUT_NEVER_MS, on_judged, self);
         ask_on_progress(self->ask, on_admitted);
     } else if (proven) {
         admit(self);

@@ -4,6 +4,7 @@
 #include <sys/socket.h>
 
 #include "base/sock.h"
+#include "base/watcher.h"
 
 // A whole number of the packets that libssh sends to OpenSSH, so that no tiny one follows them.
 #define READ_SIZE (8 * (32 * KIB - 10))
@@ -123,18 +124,10 @@ void pump_attach(pump_t *self, int *fd)
     transport_wake(self->transport);
 }
 
-static void watch(const pump_t *self, ev_io *watcher, bool wanted)
-{
-    if (wanted)
-        ev_io_start(transport_loop(self->transport), watcher);
-    else
-        ev_io_stop(transport_loop(self->transport), watcher);
-}
-
 static void detach(pump_t *self)
 {
-    watch(self, &self->readable, false);
-    watch(self, &self->writable, false);
+    ev_io_stop(transport_loop(self->transport), &self->readable);
+    ev_io_stop(transport_loop(self->transport), &self->writable);
     fd_close(&self->fd);
     buf_free(&self->to_fd);
 }
@@ -306,8 +299,9 @@ bool pump_step(pump_t *self)
     write_to_client(self, true);
     send_endings(self);
     if (self->fd >= 0) {
-        watch(self, &self->readable, pump_output_sent(self) && !self->fd_drained);
-        watch(self, &self->writable, self->fd_full);
+        struct ev_loop *loop = transport_loop(self->transport);
+        watcher_want(loop, &self->readable, pump_output_sent(self) && !self->fd_drained);
+        watcher_want(loop, &self->writable, self->fd_full);
     }
     return !self->sent_close || !self->got_close;
 }

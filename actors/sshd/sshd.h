@@ -3,7 +3,6 @@
 
 #include "actors/runtime/actor.h"
 
-// Takes no arguments.
 // How long a client has, from when it connects. They are the actor's arguments, or NULL for the
 // usual ones.
 typedef struct {

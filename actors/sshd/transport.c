@@ -11,6 +11,7 @@
 
 #include "base/clock.h"
 #include "base/log.h"
+#include "base/sock.h"
 #include "base/text.h"
 
 // OpenSSH's client tells a server that its stdout is closed only if the version starts like this.
@@ -82,29 +83,12 @@ ssh_bind transport_bind_new(ssh_key *host_key, err_t *err)
     return NULL;
 }
 
-static void set_option(int fd, int level, int option, int value)
-{
-    setsockopt(fd, level, option, &value, sizeof value);
-}
-
-static void probe_when_idle(int fd)
-{
-    set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
-#ifdef TCP_KEEPIDLE
-    set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, PROBE_IDLE_SECONDS);
-#else
-    set_option(fd, IPPROTO_TCP, TCP_KEEPALIVE, PROBE_IDLE_SECONDS);
-#endif
-    set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, PROBE_INTERVAL_SECONDS);
-    set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, PROBE_COUNT);
-}
-
 // Until its command starts the client uses Nagle's algorithm, so a delayed ACK costs it 40 ms.
 static void hasten_acks(UNUSED const transport_t *self)
 {
 #ifdef TCP_QUICKACK
     if (self->packets.in_packets < SETUP_PACKETS)
-        set_option(self->fd, IPPROTO_TCP, TCP_QUICKACK, 1);
+        sock_set_option(self->fd, IPPROTO_TCP, TCP_QUICKACK, 1);
 #endif
 }
 
@@ -154,7 +138,7 @@ transport_t *transport_new(ssh_bind bind, int fd, err_t *err)
         transport_destroy(&self);
         return NULL;
     }
-    probe_when_idle(self->fd);
+    sock_keep_alive(self->fd, PROBE_IDLE_SECONDS, PROBE_INTERVAL_SECONDS, PROBE_COUNT);
     describe_ends(self);
     return self;
 }

@@ -1,17 +1,10 @@
 #include "actors/tunnel/https.h"
 
-#include <netinet/tcp.h>
-
 #include "base/os.h"
 #include "base/seats.h"
+#include "base/sock.h"
 #include "base/tls.h"
 #include "proto/api_limits.h"
-
-// The API actor cannot reach the TCP socket, so these stand in for its limits until an upgrade.
-enum {
-    UNACKNOWLEDGED_MAX_MS = 60 * 1000,
-    KERNEL_UNSENT_MAX = 128 * 1024,
-};
 
 enum {
     SWEEP_PARTS = 8 // the callers grow by one such part of their limit between sweeps
@@ -33,12 +26,6 @@ typedef struct {
     char *key;   // once it is a tunnel
     void *place; // in the list of its kind
 } link_t;
-
-static void set_limits(int socket, int unacknowledged_ms, int unsent)
-{
-    os_limit_unacknowledged(socket, unacknowledged_ms);
-    setsockopt(socket, IPPROTO_TCP, TCP_NOTSENT_LOWAT, &unsent, sizeof(int));
-}
 
 // Its number may have passed to a later connection.
 static void drop_caller(https_t *self, const link_t *link)
@@ -81,7 +68,8 @@ void https_accept(https_t *self, msg_tls_accept_t *accept)
     *link = (link_t){
         .https = self, .socket = fd_take(&accept->client), .plain = fd_take(&accept->plain)};
     snprintf(link->number, sizeof link->number, "%" PRId64, accept->connection);
-    set_limits(link->socket, UNACKNOWLEDGED_MAX_MS, KERNEL_UNSENT_MAX);
+    // The API actor cannot reach the TCP socket, so every caller has a stream's limits.
+    sock_limit_backlog(link->socket, STREAM_UNACKNOWLEDGED_MS, STREAM_UNSENT_BYTES);
     link->relay = relay_start_coded(self->relays, link->socket, tls_codec_new(self->tls),
                                     link->plain, on_done, link);
     zhashx_update(self->numbers, link->number, link);
@@ -97,7 +85,7 @@ void https_splice(https_t *self, msg_tunnel_splice_t *splice)
     drop_caller(self, link);
     link->key = xstrdup(splice->key ? splice->key : "");
     link->place = zlistx_add_end(self->tunnels, link);
-    set_limits(link->socket, 0, 0);
+    sock_limit_backlog(link->socket, 0, 0);
     relay_rejoin(link->relay, splice->client,
                  (relay_side_t){fd_take(&splice->guest), splice->early.data, splice->early.length});
 }

@@ -1,10 +1,9 @@
 #include "actors/tunnel/tunnel.h"
 
-#include <sys/resource.h>
-
 #include "actors/tunnel/https.h"
 #include "actors/tunnel/visit.h"
 #include "base/relay.h"
+#include "base/seats.h"
 
 enum {
     TUNNELS_MAX = 32768,
@@ -101,10 +100,8 @@ static void destroy(void *state)
 static void *create(actor_t *actor, UNUSED const void *arguments, err_t *err)
 {
     tunnel_t *self = xcalloc(1, sizeof *self);
-    *self = (tunnel_t){relays_new(actor_loop(actor)), visits_new(actor), TUNNELS_MAX, 0, NULL};
-    struct rlimit files;
-    if (getrlimit(RLIMIT_NOFILE, &files) == 0 && files.rlim_cur / FILES_PER_TUNNEL < self->limit)
-        self->limit = files.rlim_cur / FILES_PER_TUNNEL;
+    *self = (tunnel_t){relays_new(actor_loop(actor)), visits_new(actor),
+                       .limit = seats_limit(TUNNELS_MAX, FILES_PER_TUNNEL)};
     const server_config_t *config = actor_config(actor);
     if (config->auth.secure && !(self->https = https_new(config, self->relays, err))) {
         destroy(self);

@@ -69,11 +69,10 @@ static void check_flow(input_t input)
 
 static void on_call(void *seen, http_call_t *call)
 {
-    const char *query = http_call_query(call), *host = http_call_header(call, "Host");
+    const char *host = http_call_header(call, "Host");
     const buf_t *body = http_call_body(call);
     CHECK(buf_len(body) <= 64);
-    buf_printf(seen, "%s %s %s %s\n", http_call_method(call), http_call_path(call),
-               query ? query : "", host ? host : "");
+    buf_printf(seen, "%s %s %s\n", http_call_method(call), http_call_path(call), host ? host : "");
     buf_append(seen, buf_data(body), buf_len(body));
     http_call_answer(call, 200, "text/plain", "ok", 2);
 }

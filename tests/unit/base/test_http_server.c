@@ -42,9 +42,8 @@ static void handle(UNUSED void *context, http_call_t *call)
         return;
     }
     autofree char *text =
-        xasprintf("<%s %s %s %s %s>", http_call_method(call), http_call_path(call),
-                  or_dash(http_call_query(call)), or_dash(http_call_header(call, "x-name")),
-                  buf_data(http_call_body(call)));
+        xasprintf("<%s %s %s %s>", http_call_method(call), http_call_path(call),
+                  or_dash(http_call_header(call, "x-name")), buf_data(http_call_body(call)));
     http_call_answer(call, 200, "text/plain", text, strlen(text));
 }
 
@@ -113,20 +112,20 @@ TEST(a_request_may_be_split_anywhere)
                           "Transfer-Encoding: chunked\r\n\r\n2\r\nab\r\n1\r\nc\r\n0\r\n\r\n";
          *at; at++)
         say(fd, (char[]){*at, '\0'});
-    expect(fd, "Content-Length: 23\r\n\r\n<PUT /a%20b c=d me abc>");
+    expect(fd, "Content-Length: 19\r\n\r\n<PUT /a%20b me abc>");
 }
 
 TEST(pipelined_requests_are_answered_in_order)
 {
     autoclose int fd = dial(POST(1) "a" HOLD "HEAD / HTTP/1.1\r\n\r\n" POST(1) "b");
-    expect(fd, "<POST /p - - a>");
+    expect(fd, "<POST /p - a>");
     RUN_UNTIL(rig.held);
     assert_true(io_would_block(buf_read(&rig.heard, fd, 1)));
     http_call_answer(rig.held, 204, NULL, NULL, 0);
     rig.held = NULL;
     expect(fd, "HTTP/1.1 204 No Content\r\n\r\nHTTP/1.1 200");
-    expect(fd, "Content-Length: 13\r\n\r\nHTTP/1.1 200");
-    expect(fd, "<POST /p - - b>");
+    expect(fd, "Content-Length: 11\r\n\r\nHTTP/1.1 200");
+    expect(fd, "<POST /p - b>");
 }
 
 TEST(a_client_that_waits_is_told_to_continue)
@@ -134,7 +133,7 @@ TEST(a_client_that_waits_is_told_to_continue)
     autoclose int fd = dial("POST / HTTP/1.1\r\nExpect: 100-Continue\r\nContent-Length: 1\r\n\r\n");
     expect(fd, "HTTP/1.1 100 Continue\r\n\r\n");
     say(fd, "a");
-    expect(fd, "<POST / - - a>");
+    expect(fd, "<POST / - a>");
 }
 
 TEST(a_client_that_leaves_abandons_its_call)
