@@ -42,7 +42,7 @@ static void free_fields(const config_key_t *keys, char *base)
     for (const config_key_t *key = keys; key->name; key++) {
         if (key->read == read_block)
             free_fields(key->keys, base + key->offset);
-        if (key->read == read_aliases || key->read == read_digests || key->read == read_strings)
+        if (key->read == read_aliases || key->read == read_strings)
             strv_free((strv_t *)(base + key->offset));
         for (size_t i = 0; i < ARRAY_LEN(keep_strings); i++)
             if (key->read == keep_strings[i])
@@ -207,10 +207,8 @@ void server_config_destroy(server_config_t **config)
     strv_free(&(*config)->term_mappings);
     strv_free(&(*config)->extensions);
     strv_free(&(*config)->env);
-    strv_free(&(*config)->known_hosts);
     mounts_free(&(*config)->mounts);
     strv_free(&(*config)->mount_roots);
-    strv_free(&(*config)->http_names);
     strv_free(&(*config)->warnings);
     free_at(config);
 }

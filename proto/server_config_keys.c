@@ -6,6 +6,7 @@
 #include "base/clock.h"
 #include "proto/bus.h"
 #include "proto/client_config.h"
+#include "proto/oci.h"
 
 #define YEAR_MS (MINUTE_MS * 60 * 24 * 365)
 
@@ -27,6 +28,34 @@ static bool is_tls_name(const char *text)
 {
     bool wild = str_starts(text, "*.");
     return client_host_valid(text + (wild ? 2 : 0)) && !(wild && strchr(text, ':'));
+}
+
+// "[@MARKER] HOSTS TYPE KEY [COMMENT]", where the key is base64 and so begins with its type's
+// length.
+static bool is_known_host(const char *line)
+{
+    autofree char *copy = xstrdup(line);
+    char *rest;
+    const char *hosts = strtok_r(copy, " \t", &rest);
+    if (hosts && *hosts == '@')
+        hosts = strtok_r(NULL, " \t", &rest);
+    const char *type = hosts ? strtok_r(NULL, " \t", &rest) : NULL;
+    const char *key = type ? strtok_r(NULL, " \t", &rest) : NULL;
+    return key && str_starts(key, "AAAA") && strlen(line) <= 16 * KIB && !strchr(line, '\n');
+}
+
+static bool is_digest(const char *text)
+{
+    return oci_digest_parse(text, &(sha256_t){""});
+}
+
+static bool is_http_name(const char *text)
+{
+    static const char allowed[] =
+        "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_.";
+    const char *domain = text + (str_starts(text, "*.") ? 2 : 0);
+    return *domain && *domain != '.' && !domain[strspn(domain, allowed)] &&
+           strlen(text) <= CONFIG_TEXT_MAX;
 }
 
 #define TOP(field) .offset = offsetof(loader_t, field)
@@ -78,7 +107,8 @@ static const config_key_t container_keys[] = {
     TIMEOUT_KEYS("60s", "30s"),
     {"runc_path", read_program, BACKEND(program), "runc"},
     {"max_processes", read_int, BACKEND(max_processes), "8192", 64, 4194304},
-    {"trusted_images", read_digests, BACKEND(trusted_images), .max = 1000},
+    {"trusted_images", read_strings, BACKEND(trusted_images), .max = 1000, .valid = is_digest,
+     .advice = "'sha256:' and all 64 digits"},
     {0},
 };
 
@@ -119,7 +149,8 @@ static const config_key_t extension_keys[] = {
 };
 
 static const config_key_t git_keys[] = {
-    {"extra_known_hosts", read_known_hosts, TOP(config.known_hosts), .max = 1000},
+    {"extra_known_hosts", read_strings, TOP(config.known_hosts), .max = 1000,
+     .valid = is_known_host, .advice = "one line, 'HOST TYPE KEY', as ssh-keyscan prints it"},
     {0},
 };
 
@@ -154,7 +185,9 @@ const config_key_t config_top_keys[] = {
     {"bind_address", read_address, TOP(bind_address), "127.0.0.1"},
     {"http_bind", read_address, TOP(config.http_address)},
     {"ssh_bind", read_address, TOP(config.ssh_address)},
-    {"http_names", read_http_names, TOP(config.http_names), .max = 1000},
+    {"http_names", read_strings, TOP(config.http_names), .max = 1000, .valid = is_http_name,
+     .advice = "a name such as shed.example.com or '*.example.com', with no scheme or port; an "
+               "address needs no entry"},
     {"http_read_timeout", read_duration, TOP(config.http_read_timeout_ms), "60s", SECOND_MS,
      2 * MINUTE_MS},
     {"allow_insecure_exposure", read_bool, TOP(allow_insecure_exposure)},

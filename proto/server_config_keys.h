@@ -54,5 +54,5 @@ bool config_replace(char **field, char *text);
 const config_key_t *config_find_key(const config_key_t *keys, const char *name);
 
 // server_config_lists.c
-reader_t read_aliases, read_term_mappings, read_namespaces, read_env_file, read_known_hosts,
-    read_strings, read_mounts, read_credentials, read_mount_roots, read_digests, read_http_names;
+reader_t read_aliases, read_term_mappings, read_namespaces, read_env_file, read_strings,
+    read_mounts, read_credentials, read_mount_roots;

@@ -87,37 +87,6 @@ READER(read_env_file)
            (!path || env_file_load(path, field, &self->config.warnings, err));
 }
 
-// "[@MARKER] HOSTS TYPE KEY [COMMENT]", where the key is base64 and so begins with its type's
-// length.
-static bool is_known_host(const char *line)
-{
-    autofree char *copy = xstrdup(line);
-    char *rest;
-    const char *hosts = strtok_r(copy, " \t", &rest);
-    if (hosts && *hosts == '@')
-        hosts = strtok_r(NULL, " \t", &rest);
-    const char *type = hosts ? strtok_r(NULL, " \t", &rest) : NULL;
-    const char *key = type ? strtok_r(NULL, " \t", &rest) : NULL;
-    return key && str_starts(key, "AAAA") && strlen(line) <= 16 * KIB && !strchr(line, '\n');
-}
-
-READER(read_known_hosts)
-{
-    if (!yaml_as_list(value, err) || !check_count(value, key->max, err))
-        return false;
-    for (size_t i = 0; i < value->count; i++) {
-        autofree char *raw = xstrdup("");
-        if (!yaml_as_string(value->items[i], &raw, err))
-            return false;
-        const char *line = text_trim(raw);
-        if (!is_known_host(line))
-            return yaml_fail(value->items[i], err,
-                             "must be one line, 'HOST TYPE KEY', as ssh-keyscan prints it");
-        strv_add(field, line);
-    }
-    return true;
-}
-
 // A list of strings that pass the key's `valid`.
 READER(read_strings)
 {
@@ -203,41 +172,6 @@ READER(read_mount_roots)
         if (!path)
             return yaml_fail(value->items[i], err, "must be a directory's path");
         strv_add(field, path);
-    }
-    return true;
-}
-
-READER(read_digests)
-{
-    if (!yaml_as_list(value, err) || !check_count(value, key->max, err))
-        return false;
-    for (size_t i = 0; i < value->count; i++) {
-        autofree char *digest = NULL;
-        if (!read_text(self, key, value->items[i], &digest, err))
-            return false;
-        if (!oci_digest_parse(digest, &(sha256_t){""}))
-            return yaml_fail(value->items[i], err, "must be 'sha256:' and all 64 digits");
-        strv_add(field, digest);
-    }
-    return true;
-}
-
-READER(read_http_names)
-{
-    static const char allowed[] =
-        "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_.";
-    if (!yaml_as_list(value, err) || !check_count(value, key->max, err))
-        return false;
-    for (size_t i = 0; i < value->count; i++) {
-        autofree char *name = xstrdup("");
-        if (!read_text(self, key, value->items[i], &name, err))
-            return false;
-        const char *domain = str_starts(name, "*.") ? name + 2 : name;
-        if (!*domain || *domain == '.' || domain[strspn(domain, allowed)])
-            return yaml_fail(value->items[i], err,
-                             "must be a name such as shed.example.com or '*.example.com', with no "
-                             "scheme or port; an address needs no entry");
-        strv_add(field, name);
     }
     return true;
 }
