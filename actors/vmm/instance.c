@@ -84,11 +84,15 @@ static bool made_by_go_shed(const char *id, const char *backend)
 }
 
 // The Go shed lets a stale mark lie beside a shed that has been in use ever since. That shed's
-// record may be of a version that we refuse, which is no reason to clear its disk away.
+// record may be damaged, or of a version that we refuse, which is no reason to clear its disk away.
 static bool is_whole_go_shed(const instance_t *instance)
 {
     autojson json_t *json = json_read_file(instance->record_file, RECORD_BYTES_MAX, &(err_t){0});
-    return made_by_go_shed(json_get_string(json, "id"), json_get_string(json, "backend"));
+    if (json)
+        return made_by_go_shed(json_get_string(json, "id"), json_get_string(json, "backend"));
+    // Our own creates note the backend before they write a record.
+    autofree char *note = path_join(instance->dir, BACKEND);
+    return path_exists(instance->record_file) && !path_exists(note);
 }
 
 bool instance_is_rubbish(const instance_t *instance)

@@ -133,6 +133,9 @@ def test_its_sheds_are_listed_and_safe_and_its_clients_still_trust_the_server(tm
         server.add_shed("later", image.digest)
         server.add_shed("older", image.digest, version=2)
         put(server.folders["instance_dir"] / "older/.creating", image.digest)
+        server.add_shed("damaged", image.digest)
+        put(server.folders["instance_dir"] / "damaged/.creating", image.digest)
+        put(server.folders["instance_dir"] / "damaged/metadata.json", "{")
         server.add_shed("left-running", image.digest, status="running", pid=machine.pid)
         server.add_shed("rebooted", image.digest, status="running", pid=os.getpid())
         config = put(server.home / ".shed/config.yaml", CLIENT_YAML.format(server))
@@ -145,7 +148,7 @@ def test_its_sheds_are_listed_and_safe_and_its_clients_still_trust_the_server(tm
         listed = {each["name"]: each["status"]
                   for each in json.loads(server.cli("list", "--json").stdout)}
         assert listed == {"web": "stopped", "left-running": "error", "rebooted": "stopped",
-                          "later": "stopped", "older": "error"}
+                          "later": "stopped", "older": "error", "damaged": "error"}
         refused = server.api("POST", "/api/sheds/left-running/start").json["error"]["message"]
         assert f"left it running as process {machine.pid}" in refused
         # As a Go server that is still running would.
