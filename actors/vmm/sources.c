@@ -118,21 +118,17 @@ bool source_check_roots(const server_config_t *config, const char *real, err_t *
                    *roots ? roots : "none");
 }
 
-static bool check_apart(const char *folder, const char *real, err_t *err)
+// Whoever can change any folder on the way to `folder` can replace all of it.
+static bool overlaps(const char *folder, const char *real)
 {
-    // Whoever can change any folder on the way to the state directory can replace all of it.
     autofree char *way = mount_path_tidy(folder);
     for (bool last = true; last || !str_equal(way, "/"); last = false) {
-        autofree char *state = realpath(way, NULL), *parent = path_parent(way);
-        if (state && (mount_path_within(state, real) || (last && mount_path_within(real, state))))
-            return err_set(err,
-                           "%s overlaps the server's state directory, %s, where a guest could "
-                           "take the server's key and change every shed; mount a narrower "
-                           "directory, or move state_dir",
-                           real, folder);
+        autofree char *found = realpath(way, NULL), *parent = path_parent(way);
+        if (found && (mount_path_within(found, real) || (last && mount_path_within(real, found))))
+            return true;
         str_set(&way, parent);
     }
-    return true;
+    return false;
 }
 
 bool source_check_writable(const server_config_t *config, const char *real, err_t *err)
@@ -142,7 +138,17 @@ bool source_check_writable(const server_config_t *config, const char *real, err_
     const char *const folders[] = {config->state_dir,  config->images_dir,    config->instances_dir,
                                    config->uppers_dir, config->snapshots_dir, key};
     for (size_t i = 0; i < ARRAY_LEN(folders); i++)
-        if (!check_apart(folders[i], real, err))
-            return false;
-    return true;
+        if (overlaps(folders[i], real))
+            return err_set(err,
+                           "%s overlaps the server's state directory, %s, where a guest could "
+                           "take the server's key and change every shed; mount a narrower "
+                           "directory, or move state_dir",
+                           real, folders[i]);
+    // The store's base image is a hard link to the cache's.
+    return !overlaps(config->cache_dir, real) ||
+           err_set(err,
+                   "%s overlaps the image cache, %s, where a guest could change what every shed "
+                   "boots from; mount a narrower directory, or set the server's SHED_CACHE_DIR to "
+                   "another place",
+                   real, config->cache_dir);
 }

@@ -53,6 +53,14 @@ def test_bad_directories_are_refused(server, tmp_path):
         assert refusal(server, **fields)[:2] == (400, "INVALID_REQUEST")
 
 
+def test_the_image_cache_is_refused(make_server, tmp_path):
+    cache = tmp_path / "caches/shed"
+    (cache / "base").mkdir(parents=True)
+    server = make_server(env={"SHED_CACHE_DIR": str(cache)})
+    for path in (cache.parent, cache, cache / "base"):
+        assert_invalid(server, "image cache", local_dir=str(path))
+
+
 def test_the_cli_names_its_own_flags(server):
     for words, flags in [("--add-dir needs --local-dir", ["--add-dir", "."]),
                          ("exclude each other", ["--local-dir", ".", "-r", "a/b"]),
