@@ -1,6 +1,7 @@
 #include "agent/account.h"
 
 #include <errno.h>
+#include <grp.h>
 #include <limits.h>
 #include <string.h>
 #include <unistd.h>
@@ -100,4 +101,17 @@ void account_free(account_t *account)
     free(account->home);
     free(account->groups);
     *account = (account_t){0};
+}
+
+bool account_become(const account_t *account)
+{
+    return setgroups(account->group_count, account->groups) == 0 && setgid(account->gid) == 0 &&
+           setuid(account->uid) == 0;
+}
+
+void account_set_variables(const account_t *account)
+{
+    setenv("HOME", account->home, true);
+    setenv("USER", account->name, true);
+    setenv("LOGNAME", account->name, true);
 }

@@ -19,3 +19,8 @@ typedef struct {
 // A file that exists but cannot be read is an error, so that a fault never grants root.
 bool account_load(const char *etc, const char *name, account_t *account, err_t *err);
 void account_free(account_t *account);
+
+// Takes its ids and groups for good, or fails with errno set.
+bool account_become(const account_t *account);
+// Sets HOME, USER and LOGNAME.
+void account_set_variables(const account_t *account);

@@ -2,7 +2,6 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <grp.h>
 #include <signal.h>
 #include <string.h>
 #include <sys/ioctl.h>
@@ -109,9 +108,7 @@ static bool become(const account_t *account, bool stay_root, err_t *err)
     for (int fd = 0; fd < 3; fd++)
         if (fchown(fd, account->uid, (gid_t)-1) != 0)
             return err_errno(err, "cannot give the standard streams to %s", account->name);
-    return (setgroups(account->group_count, account->groups) == 0 && setgid(account->gid) == 0 &&
-            setuid(account->uid) == 0) ||
-           err_errno(err, "cannot become the user %s", account->name);
+    return account_become(account) || err_errno(err, "cannot become the user %s", account->name);
 }
 
 // A project's folder is gone after a reset, or once its user removes it.

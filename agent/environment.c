@@ -144,13 +144,6 @@ static void read_image_variables(const char *etc)
             set_entry(entry);
 }
 
-static void set_account(const account_t *account)
-{
-    setenv("HOME", account->home, true);
-    setenv("USER", account->name, true);
-    setenv("LOGNAME", account->name, true);
-}
-
 bool environment_apply(const char *etc, const account_t *account, const strv_t *requested,
                        err_t *err)
 {
@@ -160,10 +153,10 @@ bool environment_apply(const char *etc, const account_t *account, const strv_t *
     setenv("LANG", "C.UTF-8", false);
     setenv("TERM", "xterm-256color", false);
     read_image_variables(etc);
-    set_account(account);
+    account_set_variables(account);
     bool whole = read_folder(etc, err);
     for (size_t i = 0; i < requested->count; i++)
         set_entry(requested->items[i]);
-    set_account(account);
+    account_set_variables(account);
     return whole;
 }

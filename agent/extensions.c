@@ -8,6 +8,7 @@
 #include "agent/manifest.h"
 #include "agent/outbox.h"
 #include "agent/systemctl.h"
+#include "agent/systemd.h"
 #include "base/file.h"
 #include "base/json.h"
 #include "base/log.h"

@@ -2,7 +2,6 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <grp.h>
 #include <poll.h>
 #include <signal.h>
 #include <stdio.h>
@@ -67,9 +66,8 @@ static _Noreturn void become_program(const hook_run_t *run, int output)
     dup2(output, STDOUT_FILENO);
     dup2(output, STDERR_FILENO);
     // Only its owner can reopen the pipe as /dev/stdout.
-    if (fchown(output, account->uid, (gid_t)-1) != 0 ||
-        setgroups(account->group_count, account->groups) != 0 || setgid(account->gid) != 0 ||
-        setuid(account->uid) != 0 || chdir(run->folder) != 0) {
+    if (fchown(output, account->uid, (gid_t)-1) != 0 || !account_become(account) ||
+        chdir(run->folder) != 0) {
         hook_say(-1, "cannot enter %s as %s: %s", run->folder, account->name, strerror(errno));
     } else {
         process_reset_signals();
@@ -96,7 +94,7 @@ static int follow(const hook_run_t *run, pid_t pid, int *output)
         int status;
         for (pid_t ended; (ended = waitpid(-1, &status, WNOHANG)) > 0;)
             if (ended == pid)
-                return WIFSIGNALED(status) ? 128 + WTERMSIG(status) : WEXITSTATUS(status);
+                return process_exit_code(status);
     }
     return -1;
 }

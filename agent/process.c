@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <signal.h>
 #include <string.h>
+#include <sys/sendfile.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
@@ -80,4 +81,20 @@ bool process_outlive_children(int64_t timeout_ms)
                          &(struct timespec){left_ms / 1000, left_ms % 1000 * 1000000});
     }
     return true;
+}
+
+int process_exit_code(int status)
+{
+    return WIFSIGNALED(status) ? 128 + WTERMSIG(status) : WEXITSTATUS(status);
+}
+
+// The mode comes last, since a write clears the setuid bit.
+bool process_copy_program(const char *path, mode_t mode)
+{
+    autoclose int from = open("/proc/self/exe", O_RDONLY | O_CLOEXEC);
+    autoclose int to = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0700);
+    ssize_t count = -1;
+    while (from >= 0 && to >= 0 && (count = sendfile(to, from, NULL, GIB)) > 0)
+        continue;
+    return count == 0 && fchmod(to, mode) == 0;
 }

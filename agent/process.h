@@ -19,3 +19,8 @@ void process_close_others(int kept);
 void process_shield_from_oom(bool shielded);
 // Reaps children until there are none, and tells whether that was in time. SIGCHLD must be blocked.
 bool process_outlive_children(int64_t timeout_ms);
+// A wait status as a shell reports it.
+int process_exit_code(int status);
+
+// Copies our own program to a new file, or fails with errno set.
+bool process_copy_program(const char *path, mode_t mode);

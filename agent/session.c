@@ -9,11 +9,11 @@
 #include <sys/ioctl.h>
 #include <sys/queue.h>
 #include <sys/socket.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 #include "agent/command.h"
 #include "agent/link.h"
+#include "agent/process.h"
 
 // More than a terminal can hold, so what comes later is from a job left in the background.
 #define TERMINAL_DRAIN_MAX (256 * KIB)
@@ -160,9 +160,8 @@ static void drain_terminal(session_t *self)
 static void on_exited(struct ev_loop *loop, ev_child *watcher, UNUSED int events)
 {
     session_t *self = watcher->data;
-    int status = watcher->rstatus;
     ev_child_stop(loop, watcher);
-    self->exit_code = WIFSIGNALED(status) ? 128 + WTERMSIG(status) : WEXITSTATUS(status);
+    self->exit_code = process_exit_code(watcher->rstatus);
     self->state = SESSION_EXITED;
     close_input(self);
     if (self->tty)

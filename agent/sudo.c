@@ -1,6 +1,5 @@
 #include "agent/sudo.h"
 
-#include <grp.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/auxv.h>
@@ -66,11 +65,8 @@ static bool become(const order_t *order, err_t *err)
     if (!account_load("/etc", order->user, &account, err))
         return false;
     bool known = str_equal(account.name, order->user);
-    bool changed = known && setgroups(account.group_count, account.groups) == 0 &&
-                   setgid(account.gid) == 0 && setuid(account.uid) == 0;
-    setenv("HOME", account.home, true);
-    setenv("USER", account.name, true);
-    setenv("LOGNAME", account.name, true);
+    bool changed = known && account_become(&account);
+    account_set_variables(&account);
     if (changed && order->login && chdir(account.home) != 0)
         fprintf(stderr, "sudo: cannot enter %s\n", account.home);
     account_free(&account);

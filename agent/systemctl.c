@@ -12,7 +12,6 @@
 #include "base/file.h"
 #include "base/text.h"
 
-#define SYSTEMD_SOCKET "/run/systemd/private"
 // Longer than the 90 s that systemd gives a unit to start.
 #define PATIENCE_S 120.0
 
@@ -27,17 +26,6 @@ typedef struct {
     systemctl_fn *on_end;
     void *context;
 } run_t;
-
-bool systemd_is_up(void)
-{
-    return path_exists(SYSTEMD_SOCKET);
-}
-
-bool systemd_is_init(void)
-{
-    autofree char *program = realpath("/sbin/init", NULL);
-    return program && str_ends(program, "/systemd");
-}
 
 static void on_ended(struct ev_loop *loop, ev_child *watcher, UNUSED int events)
 {

@@ -6,9 +6,5 @@
 // Gets the start of what it printed, on one line.
 typedef void systemctl_fn(void *context, bool succeeded, const char *output);
 
-// Whether the guest's systemd takes commands yet. It starts after the agent.
-bool systemd_is_up(void);
-// Whether the image's init is systemd.
-bool systemd_is_init(void);
 // `on_end` is called once, and before the return if no process can be started.
 void systemctl_run(const char *const *arguments, systemctl_fn *on_end, void *context);

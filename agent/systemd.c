@@ -15,12 +15,14 @@
 #include "agent/power.h"
 #include "agent/process.h"
 #include "base/buf.h"
+#include "base/file.h"
 #include "base/log.h"
 #include "base/strv.h"
 
 #define IMAGE_INIT "/sbin/init"
 #define BOOTED_MARK "/run/systemd/system"
 #define OVERRIDES "/run/systemd/system.control"
+#define CONTROL_SOCKET "/run/systemd/private"
 #define BUS_SOCKET "/run/dbus/system_bus_socket"
 
 static const struct sockaddr_un bus_address = {AF_UNIX, BUS_SOCKET};
@@ -102,6 +104,17 @@ static void redirect_endings(const char *exit)
     }
 }
 
+bool systemd_is_init(void)
+{
+    autofree char *program = realpath(IMAGE_INIT, NULL);
+    return program && str_ends(program, "/systemd");
+}
+
+bool systemd_is_up(void)
+{
+    return path_exists(CONTROL_SOCKET);
+}
+
 int systemd_make_subscriber(void)
 {
     return socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
@@ -109,8 +122,7 @@ int systemd_make_subscriber(void)
 
 void systemd_become(int subscriber)
 {
-    autofree char *program = realpath(IMAGE_INIT, NULL);
-    if (!program || !str_ends(program, "/systemd"))
+    if (!systemd_is_init())
         return;
     autoclose int bus = open_bus(subscriber);
     if (!process_shares_kernel() && cmdline_get()->exit)
