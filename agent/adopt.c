@@ -4,12 +4,11 @@
 #include <fcntl.h>
 #include <string.h>
 #include <sys/mount.h>
-#include <sys/sendfile.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include "agent/account.h"
-#include "agent/identity.h"
+#include "agent/process.h"
 #include "agent/sudo.h"
 #include "base/file.h"
 #include "base/log.h"
@@ -57,7 +56,7 @@ static bool add_group(const char *etc, err_t *err)
         buf_puts(&table, "root:x:0:\n");
     if (!find_line(buf_data(&table), 2, "1000") && !find_line(buf_data(&table), 0, GUEST_USER))
         buf_puts(&table, GUEST_USER ":x:1000:\n");
-    return identity_put_file(path, buf_data(&table), err);
+    return file_replace(path, buf_data(&table), buf_len(&table), 0644, err);
 }
 
 // PAM refuses an account that is missing here. It is written in place, to keep its owner and mode.
@@ -71,16 +70,16 @@ static bool add_shadow(const char *etc, err_t *err)
         return true;
     buf_puts(&table, GUEST_USER ":*:::::::\n");
     autoclose int fd = open(path, O_WRONLY | O_CLOEXEC);
-    return (fd >= 0 && fd_write_all(fd, buf_data(&table), buf_len(&table))) ||
+    return (fd >= 0 && fd_write_all(fd, buf_data(&table), buf_len(&table)) && fsync(fd) == 0) ||
            err_errno(err, "cannot write %s", path);
 }
 
 static bool add_sudoer(const char *etc, err_t *err)
 {
     autofree char *folder = path_join(etc, "sudoers.d"), *path = path_join(folder, GUEST_USER);
+    static const char rule[] = GUEST_USER " ALL=(ALL:ALL) NOPASSWD: ALL\n";
     mkdir(folder, 0750);
-    return identity_put_file(path, GUEST_USER " ALL=(ALL:ALL) NOPASSWD: ALL\n", err) &&
-           (chmod(path, 0440) == 0 || err_errno(err, "cannot write %s", path));
+    return file_replace(path, rule, strlen(rule), 0440, err);
 }
 
 bool adopt_add_user(const char *etc, bool *added, err_t *err)
@@ -100,11 +99,11 @@ bool adopt_add_user(const char *etc, bool *added, err_t *err)
                   access("/bin/bash", X_OK) == 0 ? "/bin/bash" : "/bin/sh", rival ? rival : "");
     // passwd comes last, so that a boot which is cut short leaves the work to the next.
     *added = add_group(etc, err) && add_shadow(etc, err) && add_sudoer(etc, err) &&
-             identity_put_file(path, passwd, err);
+             file_replace(path, passwd, strlen(passwd), 0644, err);
     return *added;
 }
 
-static bool lend_sudo(const char *agent, err_t *err)
+static bool lend_sudo(err_t *err)
 {
     char target[sizeof SUDO_COPY + 1] = {0};
     bool linked =
@@ -118,16 +117,11 @@ static bool lend_sudo(const char *agent, err_t *err)
     mkdir(SUDO_FOLDER, 0755);
     if (mount("tmpfs", SUDO_FOLDER, "tmpfs", MS_NODEV, "mode=755,size=16m") != 0)
         return err_errno(err, "cannot mount " SUDO_FOLDER);
-    autoclose int from = open(agent, O_RDONLY | O_CLOEXEC);
-    autoclose int to = open(SUDO_COPY, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0700);
-    ssize_t count = -1;
-    while (from >= 0 && to >= 0 && (count = sendfile(to, from, NULL, GIB)) > 0)
-        continue;
-    return (count == 0 && fchmod(to, 04755) == 0 && (linked || !symlink(SUDO_COPY, SUDO_LINK))) ||
+    return (process_copy_program(SUDO_COPY, 04755) && (linked || !symlink(SUDO_COPY, SUDO_LINK))) ||
            err_errno(err, "cannot provide " SUDO_LINK);
 }
 
-void adopt_image(const char *agent)
+void adopt_image(void)
 {
     err_t err;
     bool added;
@@ -136,9 +130,9 @@ void adopt_image(const char *agent)
     if (added) {
         mkdir("/home", 0755);
         mkdir(HOME, 0755);
-        if (chown(HOME, ADOPTED_ID, ADOPTED_ID) != 0)
+        if (chown(HOME, ADOPTED_ID, ADOPTED_ID) != 0 || !file_sync(HOME, &err))
             log_warn("cannot make " HOME ": %s", strerror(errno));
     }
-    if (!lend_sudo(agent, &err))
+    if (!lend_sudo(&err))
         log_warn("%s", err.text);
 }

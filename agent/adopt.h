@@ -10,4 +10,4 @@
 // uid 1000, `shed` becomes the first name of that uid. `*added` tells whether it was missing.
 bool adopt_add_user(const char *etc, bool *added, err_t *err);
 // That, the home directory, and our own sudo if the image has none. A failure is a warning.
-void adopt_image(const char *agent);
+void adopt_image(void);

@@ -10,5 +10,6 @@ char *identity_write(const char *etc, const char *name, const char *id, const ch
 // Names a DNS server that became known later, unless the user has made resolv.conf their own.
 void identity_set_resolver(const char *etc, const char *dns);
 // Replaces a world-readable file unless it holds `text` already. The boot cannot wait for the
-// disk, so unlike file_replace() this flushes nothing; ext4 orders the data before the rename.
+// disk, so unlike file_replace() this flushes nothing, and a power cut can leave the file empty.
+// It is for files that every boot mends.
 bool identity_put_file(const char *path, const char *text, err_t *err);

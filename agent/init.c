@@ -5,7 +5,6 @@
 #include <string.h>
 #include <sys/mount.h>
 #include <sys/reboot.h>
-#include <sys/sendfile.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -66,17 +65,6 @@ static bool mount_once(const filesystem_t *filesystem, err_t *err)
            err_errno(err, "cannot mount %s", filesystem->path);
 }
 
-static bool copy_agent(err_t *err)
-{
-    mkdir("/run/shed", 0755);
-    autoclose int from = open("/proc/self/exe", O_RDONLY | O_CLOEXEC);
-    autoclose int to = open(AGENT_COPY, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0755);
-    ssize_t count = -1;
-    while (from >= 0 && to >= 0 && (count = sendfile(to, from, NULL, GIB)) > 0)
-        continue;
-    return count == 0 || err_errno(err, "cannot write " AGENT_COPY);
-}
-
 static void link_agent(void)
 {
     char target[sizeof AGENT_COPY + 1] = {0};
@@ -110,8 +98,9 @@ bool init_prepare(const char *name, const char *id, const char *dns, err_t *err)
     link_agent();
     if (!traces_undo(TRACES_JOURNAL, err))
         log_warn("%s", err->text);
-    adopt_image("/proc/self/exe");
-    return copy_agent(err);
+    adopt_image();
+    mkdir("/run/shed", 0755);
+    return process_copy_program(AGENT_COPY, 0755) || err_errno(err, "cannot write " AGENT_COPY);
 }
 
 static _Noreturn void reap_until_poweroff(void)
