@@ -6,12 +6,12 @@
 
 #include "actors/runtime/worker.h"
 #include "base/file.h"
+#include "base/sparse.h"
 #include "base/units.h"
 
 enum {
     LOCK_RETRY_MS = 50,
     LOCK_WAIT_MS = 60 * MINUTE_MS, // two builds that each run to their limit
-    COPY_PIECE = 1024 * 1024,
 };
 
 static bool is_file_at(int fd, const char *path)
@@ -50,25 +50,18 @@ int lock_wait(actor_t *worker, const char *path, const char *waiting, err_t *err
     return -1;
 }
 
+static bool is_cancelled(void *worker)
+{
+    return worker_cancelled(worker);
+}
+
 bool copy_file(actor_t *worker, const char *from, const char *to, err_t *err)
 {
     autoclose int source = open(from, O_RDONLY | O_CLOEXEC);
     if (source < 0)
         return err_errno(err, "cannot read %s", from);
-    autoclose int target = open(to, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
-    if (target < 0)
-        return err_errno(err, "cannot write %s", to);
-    autofree char *piece = xcalloc(1, COPY_PIECE);
-    while (!worker_cancelled(worker)) {
-        ssize_t count = read(source, piece, COPY_PIECE);
-        if (count == 0)
-            return true;
-        if (count < 0 && errno != EINTR)
-            return err_errno(err, "cannot read %s", from);
-        if (count > 0 && !fd_write_all(target, piece, (size_t)count))
-            return err_errno(err, "cannot write %s", to);
-    }
-    return err_code(err, ERR_CANCELLED, "cancelled");
+    return sparse_copy(source, to, &(sparse_options_t){is_cancelled, worker, true}, err) ||
+           err_wrap(err, "%s", to);
 }
 
 bool seal_file(const char *path, err_t *err)

@@ -9,7 +9,7 @@ int lock_try(const char *path, err_t *err);
 // Waits for the lock, and shows `waiting` as progress if it has to.
 int lock_wait(actor_t *worker, const char *path, const char *waiting, err_t *err);
 
-// Copies into a new file, which is left behind on failure. Nothing is flushed.
+// Copies into a new file, as sparse_copy() does.
 bool copy_file(actor_t *worker, const char *from, const char *to, err_t *err);
 // Makes a file read-only and flushes it.
 bool seal_file(const char *path, err_t *err);

@@ -17,16 +17,10 @@ static bool is_cancelled(void *worker)
     return worker_cancelled(worker);
 }
 
-static bool begin_draft(actor_t *worker, draft_t *draft, err_t *err)
-{
-    const char *uppers = actor_config(worker)->uppers_dir;
-    return draft_begin(uppers, draft, err);
-}
-
 static bool copy_snapshot(actor_t *worker, const snapshot_t *snapshot, draft_t *draft, err_t *err)
 {
     worker_say(worker, "Copying snapshot '%s'...", json_get_string(snapshot->record, "name"));
-    return begin_draft(worker, draft, err) &&
+    return draft_begin(actor_config(worker)->uppers_dir, draft, err) &&
            sparse_copy(snapshot->disk, draft->disk, &(sparse_options_t){is_cancelled, worker, true},
                        err) &&
            file_sync(draft->disk, err);
@@ -84,7 +78,7 @@ static json_t *spawn_fork(actor_t *worker, msg_shed_create_t create, err_t *err)
     autoclose int hold = -1;
     create.origin = source;
     if (!source || !check_usable(source, err) || !rehearse(worker, create, err) ||
-        !begin_draft(worker, &draft, err) ||
+        !draft_begin(actor_config(worker)->uppers_dir, &draft, err) ||
         !task_copy_disk(worker,
                         MSG(shed_copy, .name = create.fork_of, .disk = draft.disk, .live = true),
                         &source, &hold, err) ||

@@ -32,8 +32,7 @@ int images_hold(const server_config_t *config, const char *digest)
 
 bool images_are_whole(const server_config_t *config, const char *digest)
 {
-    const char *root = config->images_dir;
-    return layout_is_whole(root, digest);
+    return layout_is_whole(config->images_dir, digest);
 }
 
 char *images_default_part(const server_config_t *config, boot_part_t part)

@@ -15,11 +15,6 @@
 
 #define RECORD_BYTES_MAX MIB
 
-char *snapshot_root(const server_config_t *config)
-{
-    return xstrdup(config->snapshots_dir);
-}
-
 char *snapshot_dir(const server_config_t *config, const char *name)
 {
     return path_join(config->snapshots_dir, name);
@@ -27,9 +22,8 @@ char *snapshot_dir(const server_config_t *config, const char *name)
 
 bool snapshot_names(const server_config_t *config, strv_t *names, err_t *err)
 {
-    autofree char *root = snapshot_root(config);
     autostrv strv_t entries = {0};
-    if (!dir_list(root, &entries, err))
+    if (!dir_list(config->snapshots_dir, &entries, err))
         return false;
     for (size_t i = 0; i < entries.count; i++)
         if (name_check_snapshot(entries.items[i], &(err_t){0}))

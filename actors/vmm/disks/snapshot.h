@@ -22,7 +22,6 @@ typedef struct {
 
 #define autosnapshot __attribute__((cleanup(snapshot_close)))
 
-char *snapshot_root(const server_config_t *config);
 char *snapshot_dir(const server_config_t *config, const char *name);
 // The names of the folders that are named like a snapshot, sorted.
 bool snapshot_names(const server_config_t *config, strv_t *names, err_t *err);

@@ -108,11 +108,10 @@ json_t *task_snapshot_create(actor_t *worker, const msg_t *order, err_t *err)
     if (!check_create(create, err))
         return NULL;
     autojson json_t *shed = task_ask_shed(worker, MSG(shed_get, .name = create->source), err);
-    autofree char *root = snapshot_root(config);
     autodraft draft_t draft = {0};
     autoclose int hold = -1;
     if (!shed || !snapshot_check_free(config, create->name, err) ||
-        !draft_begin(root, &draft, err) ||
+        !draft_begin(config->snapshots_dir, &draft, err) ||
         !task_copy_disk(worker, MSG(shed_copy, .name = create->source, .disk = draft.disk), &shed,
                         &hold, err))
         return NULL;

@@ -19,6 +19,6 @@ task_fn task_prune, task_image_prune;
 json_t *task_ask_shed(actor_t *worker, const msg_t *msg, err_t *err);
 // The API's array of them all.
 json_t *task_list_sheds(actor_t *worker, err_t *err);
-// Has a shed's disk copied to the new file `to`, at its turn. `*shed` is replaced by what it was
-// then, and `*hold` keeps its image from being pruned.
+// Has a shed's disk copied at its turn, as the shed_copy `copy` asks. `*shed` is replaced by what
+// it was then, and `*hold` keeps its image from being pruned.
 bool task_copy_disk(actor_t *worker, const msg_t *copy, json_t **shed, int *hold, err_t *err);

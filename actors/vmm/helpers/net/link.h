@@ -6,8 +6,7 @@
 #include "base/err.h"
 
 typedef enum {
-    LINK_STREAM, // each frame follows its length, 4 bytes big-endian, as QEMU's socket netdev has
-                 // it
+    LINK_STREAM, // QEMU's socket netdev: each frame follows its length, 4 bytes big-endian
     LINK_TAP,    // a frame a read, with no header of any kind
 } link_kind_t;
 
