@@ -9,11 +9,20 @@ enum {
     UNSENT_MAX = 1024 * 1024, // past this, a client that does not read misses progress
 };
 
+// After an error from here, the library would keep the socket until it next looks for timeouts.
+// After a write that fails, it lets go at once.
+static ssize_t break_off(const exchange_t *self, char *into)
+{
+    shutdown(exchange_socket(self), SHUT_RDWR);
+    *into = '\n';
+    return 1;
+}
+
 static ssize_t read_events(void *context, UNUSED uint64_t position, char *into, size_t room)
 {
     exchange_t *self = context;
     if (self->client_gone)
-        return MHD_CONTENT_READER_END_WITH_ERROR;
+        return break_off(self, into);
     size_t count = buf_len(&self->events) < room ? buf_len(&self->events) : room;
     if (count == 0 && self->stream_ended)
         return MHD_CONTENT_READER_END_OF_STREAM;
