@@ -151,7 +151,7 @@ def test_events_run_one_at_a_time_in_order_and_block_no_request(listen, shed):
 
 
 def test_a_flood_is_bounded_and_counted(listen, server, shed):
-    listener = listen("--exec", "[ $SHED_MESSAGE_TYPE = request ] || "
+    listener = listen("--timeout", "10m", "--exec", "[ $SHED_MESSAGE_TYPE = request ] || "
                       "{ until [ -e go ]; do sleep 0.02; done; echo ran; }")
     # The pings pace it, or the server would drop events before a slow listener could.
     server.ssh(shed, f"f=$(mktemp); cat >$f; for _ in $(seq 24); do curl -sS {URL} -d @$f; "
