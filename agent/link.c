@@ -24,10 +24,16 @@ static void set_deadline(link_t *self, double seconds)
     ev_timer_again(EV_DEFAULT, &self->deadline);
 }
 
+size_t link_chunk(bool bulky)
+{
+    return bulky ? LINK_CHUNK : LINK_FIRST_CHUNK;
+}
+
 static void on_readable(UNUSED struct ev_loop *loop, ev_io *watcher, UNUSED int events)
 {
     link_t *self = watcher->data;
-    ssize_t count = buf_read(&self->in, self->fd, LINK_CHUNK);
+    ssize_t count = buf_read(&self->in, self->fd, link_chunk(self->bulky));
+    self->bulky |= count == LINK_FIRST_CHUNK;
     if (count <= 0 && !io_would_block(count))
         self->lost = true;
     if (self->finishing)

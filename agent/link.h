@@ -11,6 +11,7 @@
 enum {
     LINKS_MAX = 1024,             // open at once, on all ports
     LINK_CHUNK = 256 * 1024,      // bytes in one read
+    LINK_FIRST_CHUNK = 4096,      // until a read has filled that
     LINK_BACKLOG_MAX = 128 * 1024 // queued bytes at which their source is no longer read
 };
 
@@ -21,7 +22,7 @@ typedef struct {
     int fd;
     buf_t in;
     frame_stream_t stream;
-    bool finishing, shut;
+    bool finishing, shut, bulky;
     ev_io reader, writer;
     ev_timer deadline, probe;
     ev_idle wake; // only ever fed
@@ -47,6 +48,9 @@ bool link_backlogged(const link_t *self);
 // Ends our side once `out` is written. The link is lost when the host has closed its side too:
 // closing before that, with input unread, would reset the connection and could lose output.
 void link_finish(link_t *self);
+
+// How much to read from a stream. Most never carry much, and every fork() pays for large buffers.
+size_t link_chunk(bool bulky);
 
 // Starts or stops a watcher.
 void io_watch(ev_io *watcher, bool wanted);

@@ -42,7 +42,7 @@ typedef struct session {
     bool input_ended;
     bool paced;
     size_t ungranted; // bytes that the host has sent, or could send, without a grant so far
-    bool widened_input, widened_output;
+    bool widened_input, widened_output, bulky_output;
     ev_io input_room, output_ready, errors_ready;
     ev_child exited;
     ev_timer keep_alive, outlived;
@@ -112,8 +112,10 @@ static void widen_output(session_t *self)
 // Reads from the command straight into a frame, and returns what read(2) did.
 static ssize_t relay(session_t *self, int fd, frame_type_t type)
 {
-    char *frame = buf_reserve(&self->link->out, FRAME_HEADER_SIZE + LINK_CHUNK);
-    ssize_t count = read(fd, frame + FRAME_HEADER_SIZE, LINK_CHUNK);
+    const size_t chunk = link_chunk(self->bulky_output);
+    char *frame = buf_reserve(&self->link->out, FRAME_HEADER_SIZE + chunk);
+    ssize_t count = read(fd, frame + FRAME_HEADER_SIZE, chunk);
+    self->bulky_output |= count == LINK_FIRST_CHUNK;
     if (count > 0) {
         frame_write_header(frame, type, (size_t)count);
         buf_commit(&self->link->out, FRAME_HEADER_SIZE + (size_t)count);
