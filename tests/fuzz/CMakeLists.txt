@@ -27,6 +27,7 @@ foreach(source actors/api/origin actors/auth/keys actors/edge/dial actors/store/
                actors/store/flatten/layer actors/store/flatten/tree actors/store/tar/tar
                actors/store/tool/challenge
                actors/vmm/helpers/net/filter actors/vmm/helpers/net/packet
+               actors/vmm/helpers/share/ninep
                actors/vmm/helpers/vsock/connection actors/vmm/helpers/vsock/device
                actors/vmm/helpers/vsock/memory actors/vmm/helpers/vsock/packet
                actors/vmm/helpers/vsock/ring actors/vmm/helpers/vsock/vhost agent/cmdline agent/dhcp

@@ -1,9 +1,11 @@
-// Reaching a port of a guest: the CONNECT line, the agent's answers and lines, and chunked streams.
+// Streams to and from a guest: the CONNECT line, the agent's answers and lines, chunks, and 9P.
 #include <arpa/inet.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
 #include "actors/edge/dial.h"
+#include "actors/vmm/helpers/share/ninep.h"
+#include "actors/vmm/helpers/share/owner.h"
 #include "actors/vmm/helpers/vsock/connection.h"
 #include "base/chunks.h"
 #include "base/sock.h"
@@ -152,6 +154,48 @@ static void check_chunks(input_t input)
     ev_loop_destroy(loop);
 }
 
+// Removes a message, and returns what follows its size.
+static input_t take_9p(input_t *stream)
+{
+    uint64_t size = input_number(stream, 4);
+    CHECK(size >= 7 && size - 4 <= stream->length);
+    return input_take(stream, size - 4);
+}
+
+// The file server gets each message as it was sent, but no attach other than the owner's to "/".
+static void check_9p_messages(input_t sent, input_t passed)
+{
+    const char attach = 104, owners[] = {-1, -1, -1, -1, 0, 0, 1, 0, '/'};
+    while (passed.length > 0) {
+        input_t before = take_9p(&sent), after = take_9p(&passed);
+        size_t kept = before.bytes[0] == attach ? 7 : before.length;
+        CHECK(kept <= before.length && kept <= after.length);
+        CHECK(memcmp(before.bytes, input_take(&after, kept).bytes, kept) == 0);
+        if (before.bytes[0] == attach) {
+            CHECK(after.length == sizeof owners + 4);
+            CHECK(memcmp(input_take(&after, sizeof owners).bytes, owners, sizeof owners) == 0);
+            CHECK(input_number(&after, 4) == GUEST_USER_ID);
+        }
+        CHECK(after.length == 0);
+    }
+    CHECK(sent.length == 0);
+}
+
+static void check_9p(input_t input)
+{
+    autobuf buf_t whole = {0}, from_whole = {0}, split = {0}, from_split = {0};
+    buf_append(&whole, input.bytes, input.length);
+    bool accepted = ninep_adapt(&whole, &from_whole), going = true;
+    check_9p_messages((input_t){input.bytes, input.length - buf_len(&whole)},
+                      input_of(&from_whole));
+    while (going && input.length > 0) {
+        input_t piece = input_piece(&input);
+        buf_append(&split, piece.bytes, piece.length);
+        going = ninep_adapt(&split, &from_split);
+    }
+    CHECK(accepted == going && same_bytes(&from_whole, &from_split));
+}
+
 const fuzz_parser_t fuzz_parsers[] = {
     {.check = check_lines,
      .seeds = SEEDS(BYTES("ACCEPT 7 127.0.0.1 40000"), BYTES("ACCEPT 0 local 0"),
@@ -160,6 +204,10 @@ const fuzz_parser_t fuzz_parsers[] = {
     {.check = check_answers,
      .seeds = SEEDS(BYTES("OK 1073741824\nOK CHUNKED\nstream"), BYTES("OK\nERR no \033[2Jway\n"))},
     {.check = check_chunks, .seeds = SEEDS(BYTES("\0\0\0\0\2hi\xff\xff\xff\xff\0\0\0\1!\0\0\0\0"))},
+    // An attach as root to "/etc", and a clunk.
+    {.check = check_9p,
+     .seeds = SEEDS(BYTES("\x1b\0\0\0h\1\0\2\0\0\0\3\0\0\0\0\0\4\0/etc\0\0\0\0"
+                          "\x0b\0\0\0x\1\0\2\0\0\0"))},
     {0},
 };
 
