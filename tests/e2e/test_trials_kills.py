@@ -42,6 +42,7 @@ class KillTrial(Ledger):
         self.programs = self.vital + AIDES[host.backend]
         self.took = {}  # by verb, the seconds that one undisturbed call lasted
         self.tally = collections.Counter()
+        self.doomed = set()  # sheds that have lost a vital process
 
     def deal(self, cards, count):
         """Random cards, all of which come up about equally often."""
@@ -58,7 +59,7 @@ class KillTrial(Ledger):
                 return
         self.tally[f"killed {program}"] += 1
         if program in self.vital:
-            wait_for(lambda: not self.host.supervisor(name), "the shed to end")
+            self.doomed.add(name)
 
     @contextlib.contextmanager
     def assassin(self):
@@ -109,6 +110,8 @@ class KillTrial(Ledger):
         assert done or status is None or not helpers_spared, self.server.log()[-3000:]
         if not self.server.process:
             self.server.start()
+        wait_for(lambda: not any(map(self.host.supervisor, self.doomed)), "the shed to end")
+        self.doomed.clear()
         self.host.await_order()
         if done and (verb == "stop" or verb in ("create", "start", "fork") and helpers_spared):
             due = "stopped" if verb == "stop" else "running"
