@@ -83,9 +83,9 @@ msg_t *backlog_pop(backlog_t *self)
 
 msg_t *backlog_pop_excess(backlog_t *self)
 {
-    if (self->bytes <= BACKLOG_SHED_MAX)
-        return NULL;
     lane_t *longest = zlistx_first(self->lanes);
+    if (!longest || self->bytes <= BACKLOG_SHED_MAX)
+        return NULL;
     for (lane_t *lane = longest; lane; lane = zlistx_next(self->lanes))
         if (lane->bytes > longest->bytes)
             longest = lane;
