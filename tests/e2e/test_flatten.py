@@ -161,6 +161,7 @@ WHOLE = layer(file("a", random.Random(2).randbytes(50_000)))
     (b"no tar at all\n" * 100, "not a whole tar"),
     (layer(hard_link("a", "../../etc/passwd")), "at 'a': it is a hard link to"),
     (layer(folder("d"), hard_link("a", "d")), "no file of the image"),
+    (layer(hard_link("a", "")), "without a target"),
     (layer(symlink("a", "a"), file("a/b")), "loop of symbolic links"),
     (layer(file("n" * 256)), "limit of 255 bytes"), (layer(file("d/" * 1100 + "f")), "deeper"),
     (layer(file("a", uid=2**32)), "out of range"),

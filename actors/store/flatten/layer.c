@@ -127,6 +127,12 @@ static bool add_hard_link(tree_t *tree, inode_t *folder, const char *name, const
     return tree_put(tree, folder, name, found->inode, err);
 }
 
+static bool is_known_kind(mode_t mode)
+{
+    return S_ISREG(mode) || S_ISDIR(mode) || S_ISLNK(mode) || S_ISCHR(mode) || S_ISBLK(mode) ||
+           S_ISFIFO(mode) || S_ISSOCK(mode);
+}
+
 static bool add(layer_t *self, inode_t *folder, const char *name, err_t *err)
 {
     tree_t *tree = &self->all->tree;
@@ -134,6 +140,9 @@ static bool add(layer_t *self, inode_t *folder, const char *name, err_t *err)
     mode_t mode = archive_entry_mode(self->entry);
     if (linked)
         return add_hard_link(tree, folder, name, linked, err);
+    // Linux would take such an inode for a damaged filesystem.
+    if (!is_known_kind(mode))
+        return err_set(err, "it is a hard link without a target, or of no known kind");
     // To an overlay this device is a whiteout, so it could only ever show as a broken name.
     if (S_ISCHR(mode) && archive_entry_rdev(self->entry) == 0) {
         tree_remove_name(tree, folder, name);
