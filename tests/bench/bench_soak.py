@@ -12,10 +12,12 @@ from registries import Standin
 LONG = True
 SECONDS = int(os.environ.get("SHED_SOAK_SECONDS", 600))
 SEED = int(os.environ.get("SHED_TRIAL_SEED", 1))
-WARM_UP_ROUNDS = 5
+# The server grows until each thread's malloc cache is full, and each of libzmq's queues has used
+# both of its 16 KB chunks, which takes 128 messages and as many again.
+WARM_UP_ROUNDS = 50
 CORES = 0.25
-# An allocator's layout never repeats exactly. Over ten minutes, this is about 250 bytes a chore.
-MEMORY_SLACK_KB = 512
+# No warm-up fills the watchdog's queues, which get a message every 5 s, or settles the heap.
+MEMORY_SLACK_KB = 1536
 
 
 def play_round(chores, chance):
