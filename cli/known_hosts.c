@@ -167,10 +167,12 @@ bool known_hosts_set(const char *path, const char *label, const host_key_t *key,
     for (size_t i = 0; i < lines.count; i++) {
         entry_t entry = read_entry(lines.items[i], label);
         autofree char *others = strv_join(&entry.others, ",");
+        // A name that comes to stand first must not make the line a comment, a marker or a hash.
+        const char *lead = strspn(others, "#@|") ? "," : "";
         if (!entry.named)
             buf_printf(&text, "%s\n", lines.items[i]);
         else if (*others)
-            buf_printf(&text, "%s%s\n", others, entry.key);
+            buf_printf(&text, "%s%s%s\n", lead, others, entry.key);
         strv_free(&entry.others);
     }
     buf_printf(&text, "%s %s\n", label, key->text);

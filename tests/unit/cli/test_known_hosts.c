@@ -63,6 +63,20 @@ TEST(a_pin_replaces_only_its_own_label)
                         "# mine\nb " OTHER_KEY "\n[a]:11 " KEY "\n[a]:1 " KEY "\n");
 }
 
+TEST(the_names_that_stay_keep_their_meaning)
+{
+    static const char before[] = "a,#x,b " KEY "\na,@cert-authority * " OTHER_KEY "\n";
+    autofree char *path = unit_path("odd");
+    host_key_t key;
+    assert_true(host_key_parse(KEY, &key, &err));
+    assert_true(file_replace(path, before, strlen(before), 0600, &err));
+    assert_true(known_hosts_set(path, "a", &key, &err));
+    autobuf buf_t after = {0};
+    assert_true(file_read(path, MIB, &after, &err));
+    assert_string_equal(buf_data(&after),
+                        ",#x,b " KEY "\n,@cert-authority * " OTHER_KEY "\na " KEY "\n");
+}
+
 TEST(a_hashed_name_may_be_anyone)
 {
     static const char hashed[] = "|1|c2FsdA==|aGFzaA== " KEY "\n";
@@ -78,6 +92,7 @@ int main(void)
         cmocka_unit_test(anything_but_one_key_is_refused),
         cmocka_unit_test(labels_are_those_of_openssh),
         cmocka_unit_test(a_pin_replaces_only_its_own_label),
+        cmocka_unit_test(the_names_that_stay_keep_their_meaning),
         cmocka_unit_test(a_hashed_name_may_be_anyone),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
