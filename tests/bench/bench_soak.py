@@ -16,7 +16,7 @@ SEED = int(os.environ.get("SHED_TRIAL_SEED", 1))
 # both of its 16 KB chunks, which takes 128 messages and as many again.
 WARM_UP_ROUNDS = 50
 CORES = 0.25
-# No warm-up fills the watchdog's queues, which get a message every 5 s, or settles the heap.
+# Queues that are seldom used fill later still, and a heap's layout never repeats exactly.
 MEMORY_SLACK_KB = 1536
 
 
