@@ -58,6 +58,10 @@ class Call:
         with contextlib.suppress(OSError):
             self.socket.shutdown(socket.SHUT_RDWR)
 
+    def close(self):
+        self.reader.close()
+        self.socket.close()
+
 
 def says(data):
     """The manner of one who sends this, whatever was asked."""
@@ -99,8 +103,7 @@ class Door:
         for thread in self.threads:
             thread.join()
         for call in self.calls:
-            call.reader.close()
-            call.socket.close()
+            call.close()
         self.socket.close()
 
 

@@ -8,6 +8,7 @@ import uuid
 import pytest
 
 from bus_clients import Listener, later, refusal, route
+from fake_agent import CHANNEL_PORT, Call, message
 from harness import Server, Tap, wait_for
 from test_agent import MESSAGE, MIB, frame
 
@@ -120,52 +121,41 @@ def test_restarts_end_the_wait_and_the_bus_comes_back(make_server):
 
 
 class RogueAgent:
-    """Stands in for a shed's agent on its channel, as root in the guest could."""
+    """Stands in for a shed's agent on its channel alone. Unlike a FakeAgent it has no thread, and
+    so reads, writes and accepts only when the test does."""
 
     def __init__(self, server, name):
         self.server, self.name = server, name
-        path, = (server.state / "instances" / name).rglob("*1026.sock")
+        path, = (server.state / "instances" / name).rglob(f"*{CHANNEL_PORT}.sock")
         path.unlink()
         self.door = socket.create_server(str(path), family=socket.AF_UNIX)
         self.door.settimeout(60)
-        self.socket = self.reader = None
+        self.call = None
 
     def accept(self):
         self.hang_up()
-        self.socket, _ = self.door.accept()
-        self.socket.settimeout(60)
-        self.reader = self.socket.makefile("rb")
-        self.send("system:health", type="response", in_reply_to=self.receive()["id"])
+        self.call = Call(self.door.accept()[0])
+        self.call.socket.settimeout(60)
+        self.call.respond(self.call.receive())
 
     def hang_up(self):
-        if self.socket:
-            self.reader.close()
-            self.socket.close()
+        if self.call:
+            self.call.close()
 
     def close(self):
         self.hang_up()
         self.door.close()
 
     def send(self, namespace, payload=None, **fields):
-        self.socket.sendall(message(namespace, payload, **fields))
-
-    def receive(self):
-        while True:
-            _, length = struct.unpack(">BI", self.reader.read(5))
-            envelope = json.loads(self.reader.read(length))
-            if envelope["namespace"] != "system:health" or envelope["payload"]:
-                return envelope
-
-
-def message(namespace, payload, **fields):
-    return frame(MESSAGE, {"id": "1", "namespace": namespace, "type": "event", "payload": payload,
-                           **fields})
+        self.call.send(message(namespace, payload, **fields))
 
 
 @pytest.fixture(scope="module")
-def rogue_server(backend):
-    """A server, and two sheds of it whose channels lead to the test."""
-    with Server({"default_backend": backend}) as server, contextlib.ExitStack() as stack:
+def rogues(backend):
+    """A server, and two sheds of it whose channels lead to the test. They send no heartbeat, for
+    which the server would soon question them and then hang up."""
+    config = {"default_backend": backend, backend: {"silence_timeout": "30m"}}
+    with Server(config) as server, contextlib.ExitStack() as stack:
         server.start().create("one")
         server.create("two")
         server.stop()
@@ -176,13 +166,6 @@ def rogue_server(backend):
             agent.accept()
         wait_for(lambda: listed(server, "sheds", "name") == ["one", "two"], "the channels")
         yield server, *agents
-
-
-@pytest.fixture
-def rogues(rogue_server):
-    for agent in rogue_server[1:]:
-        agent.send("system:health")  # the server hangs up on a silent agent
-    return rogue_server
 
 
 def count_drops(tap, reason, until):
@@ -205,7 +188,7 @@ def test_guest_cannot_pose_as_another_or_get_its_reply(rogues):
         for request in requests:
             assert request["shed"]["server"] == "test"
             assert listener.respond(request, request["shed"]["name"]) == 204
-    assert (one.receive()["payload"], two.receive()["payload"]) == ("one", "two")
+    assert (one.call.receive()["payload"], two.call.receive()["payload"]) == ("one", "two")
 
 
 @pytest.mark.container
@@ -214,7 +197,7 @@ def test_bad_frames_cost_only_their_sender(rogues):
     with Listener(server, "bad") as listener, Tap(server) as tap:
         one.send("bad", "x" * 3 * MIB)
         assert count_drops(tap, "too_large", 1) == 1
-        one.socket.sendall(frame(0x7f, bytes(200000)))
+        one.call.send(frame(0x7f, bytes(200000)))
         one.send("system:made-up")
         one.send("a\nb")
         one.send("bad", id="x" * 200)
@@ -223,8 +206,8 @@ def test_bad_frames_cost_only_their_sender(rogues):
         assert count_drops(tap, "invalid", 3) == 3
         for fatal in (frame(MESSAGE, b"{"), struct.pack(">BI", MESSAGE, 16 * MIB + 1),
                       frame(MESSAGE, b'{"payload":' + b"[" * 20000 + b"]" * 20000 + b"}")):
-            one.socket.sendall(fatal)
-            assert one.reader.read() == b""
+            one.call.send(fatal)
+            assert one.call.reader.read() == b""
             two.send("bad", "unharmed")
             assert listener.next()["payload"] == "unharmed"
             one.accept()
@@ -235,7 +218,7 @@ def test_bad_frames_cost_only_their_sender(rogues):
 def test_burst_arrives_whole_and_in_order(rogues):
     server, one, _ = rogues
     with Listener(server, "burst") as listener:
-        sent = later(one.socket.sendall, b"".join(message("burst", n) for n in range(5000)))
+        sent = later(one.call.send, b"".join(message("burst", n) for n in range(5000)))
         assert [listener.next()["payload"] for _ in range(5000)] == list(range(5000))
         sent.result()
 
@@ -268,7 +251,7 @@ def test_stalled_listener_loses_only_the_flood(rogues):
 def test_made_up_namespaces_do_not_flood_the_log(rogues):
     server, _, two = rogues
     with Tap(server) as tap:
-        two.socket.sendall(b"".join(message(f"made-up-{n}", None) for n in range(300)))
+        two.call.send(b"".join(message(f"made-up-{n}", None) for n in range(300)))
         assert count_drops(tap, "no_listener", 300) == 300
     assert server.log().count("made-up-") <= 16
 
@@ -282,4 +265,4 @@ def test_guest_that_reads_nothing_costs_bounded_memory(rogues):
     one.accept()
     wait_for(lambda: server.api("POST", route("op", "respond"), {"shed": {"name": "one"}}).status
              == 204, "the new channel")
-    assert one.receive()["payload"] is None
+    assert one.call.receive()["payload"] is None
