@@ -78,6 +78,7 @@ def test_a_kernel_that_rewrites_the_code_it_is_running_goes_on(server, shed):
     # Each switch patches the scheduler, through which the other processor keeps passing.
     script = """taskset -c 1 sh -c 'while echo; do :; done | cat >/dev/null' & busy=$!
         taskset -pc 0 $$ >/dev/null
+        until [[ $(</proc/$busy/task/$busy/children) == *' '*' ' ]]; do sleep 0.1; done
         for i in {1..40}; do echo $((i % 2)) >/proc/sys/kernel/sched_schedstats; done
         kill $(cat /proc/$busy/task/$busy/children); echo $i"""
     assert server.ssh(shed, "sudo bash", input=script).stdout == "40\n"

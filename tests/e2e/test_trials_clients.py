@@ -9,7 +9,7 @@ import time
 import pytest
 
 from disks import act, take
-from harness import wait_for
+from harness import PATIENCE, wait_for
 from trials import ROUNDS, SEED, Host, request_for
 
 pytestmark = pytest.mark.container
@@ -29,7 +29,7 @@ def test_of_two_deletes_that_end_a_boot_only_one_succeeds(make_server, tmp_path)
     runc.chmod(0o755)
     server = make_server({"container": {"runc_path": str(runc)}})
     create = server.open(*request_for("create", "hung"))
-    wait_for(lambda: server.helpers("hung"), "the boot to begin")
+    wait_for(lambda: server.helpers("hung"), "the boot to begin", PATIENCE)
     deletes = [server.open(*request_for("delete", "hung")) for _ in range(2)]
     assert sorted(each.getresponse().status for each in deletes) == [204, 404]
     assert create.getresponse().status == 503
