@@ -53,8 +53,6 @@ def town(backend):
         agents = [stack.enter_context(FakeAgent(server, name)) for name in ("bad", "doomed")]
         start_capped(server, "prlimit", f"--nofile={FILES}")
         wait_for(lambda: len(server.api("GET", "/api/plugins/sheds").json["sheds"]) == 3, "them")
-        with Tap(server):  # each actor opens a socket for its first copy, and keeps it
-            server.api("GET", "/metrics")
         check_unharmed(server)
         yield server, *agents
 
