@@ -158,6 +158,7 @@ def test_create_clears_what_an_earlier_one_could_not_undo(make_server, tmp_path)
     server = make_server(hypervisor(tmp_path, "echo reached; exit 1"))
     plant(server, "failed", "")
     (server.state / "instances/failed/.creating").touch()
+    (server.state / "instances/failed/backend").write_text("qemu")  # as each of our creates notes
     assert create_fails(server).endswith("reached")
 
 

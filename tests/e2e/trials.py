@@ -22,13 +22,18 @@ from registries import Standin
 SEED = int(os.environ.get("SHED_TRIAL_SEED", 1))
 LONG = "SHED_TRIAL_ROUNDS" in os.environ
 ROUNDS = int(os.environ.get("SHED_TRIAL_ROUNDS", 9))
-long_only = pytest.mark.skipif(not LONG, reason="scripts/trials runs this")
 vm_too_if_long = pytest.mark.every_backend if LONG else pytest.mark.container
 
 VERBS_WITH_GUEST = ["create", "start", "fork", "stop", "delete"]
 VERBS_OF_SHEDS = VERBS_WITH_GUEST + ["snapshot", "restore", "reset", "prune"]
 VERBS_OF_IMAGES = ["pull", "tag", "prune-images"]
 SMALL = "small"
+
+
+def long_only(test):
+    """Marks a long run, which only scripts/trials collects."""
+    test.__test__ = LONG
+    return test
 
 
 def read(path):
