@@ -174,6 +174,8 @@ static const char *element_end(const char *at)
 
 static bool key_is(const char *key, size_t length, bool escaped, const char *name)
 {
+    if (!*name)
+        return length == 2;
     if (!escaped)
         return key[1] == *name && strncmp(key + 1, name, length - 2) == 0 && !name[length - 2];
     // An escape takes six bytes at most.

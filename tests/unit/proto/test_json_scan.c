@@ -109,6 +109,14 @@ TEST(it_agrees_with_a_parser_on_damaged_documents)
     assert_true(accepted > 500);
 }
 
+TEST(the_empty_key_can_be_picked)
+{
+    static const char text[] = "{\"\":0,\"a\":1}";
+    autofree char *value = NULL;
+    assert_true(json_scan_pick(text, strlen(text), STRINGS(""), &value, &(err_t){0}));
+    assert_string_equal(value, "0");
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -119,6 +127,7 @@ int main(void)
         cmocka_unit_test(members_are_picked_from_the_top_level_only),
         cmocka_unit_test(a_key_must_be_the_whole_name),
         cmocka_unit_test(it_agrees_with_a_parser_on_damaged_documents),
+        cmocka_unit_test(the_empty_key_can_be_picked),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
