@@ -1,6 +1,7 @@
 """The image routes and commands, against Debian's docker-registry."""
 import base64
 import json
+import os
 import shutil
 import urllib.parse
 
@@ -136,7 +137,9 @@ def test_save_and_load_agree_with_skopeo(own, tmp_path):
     loaded = local(own, "load", "-i", theirs, "--json")
     assert json.loads(loaded.stdout) == {"added": [SMALL.digest]}
     local(own, "save", "named", "-o", ours)
-    run(["skopeo", "--insecure-policy", "copy", f"oci-archive:{ours}", f"dir:{tmp_path}/out"])
+    # skopeo gives what it unpacks the archive's owner, which is root.
+    run([*(["unshare", "--map-root-user"] if os.geteuid() else []),
+         "skopeo", "--insecure-policy", "copy", f"oci-archive:{ours}", f"dir:{tmp_path}/out"])
     assert (tmp_path / "out/manifest.json").read_bytes() == SMALL.manifest
     piped = local(own, "save", "named", "-o", "-", text=False).stdout
     assert piped == ours.read_bytes()
@@ -247,9 +250,11 @@ def test_aliases_are_pulled_ahead_and_cannot_be_deleted(registry):
 def test_build_with_buildah(own, tmp_path):
     tools = tmp_path / "tools"
     tools.mkdir()
-    (tools / "buildah").symlink_to(shutil.which("buildah"))
+    for tool in "buildah", "newuidmap", "newgidmap":  # it needs the two without root
+        (tools / tool).symlink_to(shutil.which(tool))
     (tmp_path / "storage.conf").write_text(
-        f'[storage]\ndriver="vfs"\nrunroot="{tmp_path}/run"\ngraphroot="{tmp_path}/graph"\n')
+        f'[storage]\ndriver="vfs"\nrunroot="{tmp_path}/run"\ngraphroot="{tmp_path}/graph"\n'
+        f'rootless_storage_path="{tmp_path}/graph"\n')
     project = tmp_path / "my project"
     project.mkdir()
     (project / "Dockerfile").write_text("not this one\n")
