@@ -60,7 +60,9 @@ def test_the_dependencies_suffice_in_a_clean_debian(built, tmp_path):
                 "mmdebstrap", "--mode=root", "--variant=apt", "--format=null",
                 *(f"--aptopt={each}" for each in settings),
                 "--dpkgopt=force-unsafe-io", f'--customize-hook=cp -a {tmp_path} "$1/check"',
-                f'--customize-hook=chroot "$1" /check/in-clean-root {ports}', suite, "-", "-"],
+                # The base image is built in a mount namespace, which needs / to be a mount.
+                '--customize-hook=unshare --mount sh -c \'mount --rbind "$0" "$0" && '
+                f'exec chroot "$0" /check/in-clean-root {ports}\' "$1"', suite, "-", "-"],
                input=sources, timeout=LONG)
     assert "all is well" in done.stdout + done.stderr
 
